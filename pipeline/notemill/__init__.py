@@ -1,0 +1,1 @@
+"""Labelled audio for music transcription."""

@@ -1,0 +1,1 @@
+"""Schemas, shards, manifests and reading."""

@@ -1,0 +1,1 @@
+"""Evaluation, and the pages and exports that show a corpus."""

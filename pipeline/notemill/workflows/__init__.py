@@ -1,0 +1,1 @@
+"""Plans of steps, run by Dask, called by the CLI and the DAGs alike."""
