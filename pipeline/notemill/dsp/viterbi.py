@@ -1,0 +1,81 @@
+"""Best paths through hidden Markov models. Scores are log probabilities or log odds; higher is better."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+from notemill.music import Array
+
+
+def viterbi(log_emission: Array, log_transition: Array, log_initial: Array | None = None) -> Array:
+    """The best state for each frame, (frames,).
+
+    `log_emission` is (frames, states) and `log_transition[a, b]` scores a move from `a` to `b`; -inf forbids it.
+    With no `log_initial`, any state may start. Of equally good states the lowest wins.
+    """
+    n_states = log_emission.shape[1]
+    initial = np.zeros(n_states) if log_initial is None else np.array(log_initial, dtype=np.float64)
+    if log_transition.shape != (n_states, n_states) or initial.shape != (n_states,):
+        raise ValueError(f"{n_states} states, but transitions are {log_transition.shape} and starts {initial.shape}")
+    arrivals = np.ascontiguousarray(log_transition.T, dtype=np.float64)
+    return _dense_path(np.ascontiguousarray(log_emission, dtype=np.float64), arrivals, initial)
+
+
+def two_state_viterbi(log_odds: Array, switch_on_cost: ArrayLike, switch_off_cost: ArrayLike) -> Array:
+    """Smooth independent on/off chains, one a column: (frames, chains) log odds of "on" become booleans.
+
+    The costs are positive, in the unit of the odds, one a chain or one for all. Every chain is off before the first
+    frame, and may end in either state.
+    """
+    n_chains = log_odds.shape[1]
+    on_cost, off_cost = (
+        np.broadcast_to(cost, n_chains).astype(np.float32) for cost in (switch_on_cost, switch_off_cost)
+    )
+    return _two_state_paths(np.ascontiguousarray(log_odds, dtype=np.float32), on_cost, off_cost)
+
+
+@njit(cache=True, nogil=True)
+def _dense_path(emission: Array, arrivals: Array, initial: Array) -> Array:
+    n_frames, n_states = emission.shape
+    path = np.zeros(n_frames, dtype=np.int64)
+    if n_frames == 0:
+        return path
+    came_from = np.zeros((n_frames, n_states), dtype=np.int32)
+    best, following = initial + emission[0], np.empty(n_states)
+    for frame in range(1, n_frames):
+        for state in range(n_states):
+            top, source = -np.inf, 0
+            for previous in range(n_states):
+                score = best[previous] + arrivals[state, previous]
+                if score > top:
+                    top, source = score, previous
+            following[state] = top + emission[frame, state]
+            came_from[frame, state] = source
+        best, following = following, best
+    path[-1] = np.argmax(best)
+    for frame in range(n_frames - 1, 0, -1):
+        path[frame - 1] = came_from[frame, path[frame]]
+    return path
+
+
+@njit(cache=True, nogil=True)
+def _two_state_paths(log_odds: Array, on_cost: Array, off_cost: Array) -> Array:
+    # With two states only the lead of "on" over "off" matters. Once it passes a switching cost, both paths share their
+    # past, so each frame is either settled or takes the state of the frame after it.
+    n_frames, n_chains = log_odds.shape
+    on = np.zeros((n_frames, n_chains), dtype=np.bool_)
+    unsettled = np.zeros((n_frames, n_chains), dtype=np.bool_)
+    lead = np.full(n_chains, -np.inf, dtype=np.float32)
+    for frame in range(n_frames):
+        for chain in range(n_chains):
+            lead[chain] = min(max(lead[chain], -on_cost[chain]), off_cost[chain]) + log_odds[frame, chain]
+            on[frame, chain] = lead[chain] > off_cost[chain]
+            unsettled[frame, chain] = -on_cost[chain] <= lead[chain] <= off_cost[chain]
+    if n_frames:
+        on[-1] = lead > 0
+    for frame in range(n_frames - 2, -1, -1):
+        for chain in range(n_chains):
+            on[frame, chain] |= unsettled[frame, chain] & on[frame + 1, chain]
+    return on
