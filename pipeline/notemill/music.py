@@ -15,12 +15,16 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Origin = Literal["rendered", "given", "f0", "aligned", "pseudo"]
+Split = Literal["train", "validation", "test"]
+Task = Literal["notes", "melody"]
+Window = tuple[float, float]  # start_s, end_s
 
 RATE_HZ = 16_000
 FRAMES_PER_S = 100
 HOP_SAMPLES = RATE_HZ // FRAMES_PER_S
 LOWEST_PITCH = 21
 N_KEYS = 88
+PIANO_PITCHES = range(LOWEST_PITCH, LOWEST_PITCH + N_KEYS)
 UNKNOWN = -1  # A velocity or program that the labels do not give.
 
 
@@ -125,15 +129,15 @@ class Notes:
         inside = replace(inside, tied=inside.tied | (inside.onset_s < start_s))
         return inside.retimed(lambda times_s: np.clip(times_s, start_s, end_s) - start_s)
 
-    def roll(self, n_frames: int, *, pedal: bool = False) -> Array:
-        """A boolean piano roll, (n_frames, 88) from pitch 21, up to key releases or, with `pedal`, offsets."""
-        on_keys = self[(self.pitch >= LOWEST_PITCH) & (self.pitch < LOWEST_PITCH + N_KEYS)]
+    def roll(self, n_frames: int, *, pedal: bool = False, pitches: range = PIANO_PITCHES) -> Array:
+        """A boolean piano roll, (n_frames, pitches), up to key releases or, with `pedal`, offsets."""
+        on_keys = self[(self.pitch >= pitches.start) & (self.pitch < pitches.stop)]
         starts = to_frames(on_keys.onset_s)
         # A note too short to span a frame still gets one, unless its key was up before the excerpt began.
         ends = np.maximum(to_frames(on_keys.offset_s if pedal else on_keys.release_s), starts + ~on_keys.tied)
-        changes = np.zeros((n_frames + 1, N_KEYS), dtype=np.int16)
-        np.add.at(changes, (starts.clip(0, n_frames), on_keys.pitch - LOWEST_PITCH), 1)
-        np.add.at(changes, (ends.clip(0, n_frames), on_keys.pitch - LOWEST_PITCH), -1)
+        changes = np.zeros((n_frames + 1, len(pitches)), dtype=np.int16)
+        np.add.at(changes, (starts.clip(0, n_frames), on_keys.pitch - pitches.start), 1)
+        np.add.at(changes, (ends.clip(0, n_frames), on_keys.pitch - pitches.start), -1)
         return np.cumsum(changes[:-1], axis=0, dtype=np.int16) > 0
 
 
@@ -211,3 +215,14 @@ class Clip:
             confidence=cut(self.confidence),
             labelled=cut(self.labelled),
         )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Posteriors:
+    """What a model hears in a recording: its probabilities, and the transcription that it draws from them."""
+
+    sounding: Array  # (frames, 88) from pitch 21
+    struck: Array  # (frames, 88)
+    notes: Notes = field(default_factory=Notes.of)
+    f0_hz: Array | None = None  # From a melody model: (frames,); where unvoiced, 0 or minus the best guess.
+    part_names: tuple[str, ...] = ()  # Names for `notes.part`, from a model that tells instruments apart.

@@ -1,0 +1,112 @@
+"""Functions mapped over Dask workers, or run in this process when there is no cluster."""
+
+from __future__ import annotations
+
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from notemill import progress
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Result = TypeVar("Result")
+
+
+class Pool:
+    """Runs `function(item, *shared)` for each item. Results keep the items' order, whatever the number of workers.
+
+    `connect` gives a Dask client, and is not called until there is work.
+    """
+
+    def __init__(self, connect: Callable[[], Client] | None = None) -> None:
+        self._connect = connect
+
+    @cached_property
+    def client(self) -> Client | None:
+        return self._connect() if self._connect else None
+
+    def map(
+        self,
+        function: Callable[..., Result],
+        items: Sequence[Any],
+        *shared: Any,
+        label: str | None = None,
+        weights: Sequence[float] | None = None,
+    ) -> list[Result]:
+        """Every result. `label` names a progress bar, and `weights` say how much of it each item is."""
+        return list(self._results(function, items, shared, label, weights, ahead=len(items)))
+
+    def sum(
+        self, function: Callable[..., Iterable[Any]], items: Sequence[Any], *shared: Any, label: str | None = None
+    ) -> list[Any]:
+        """Add up the tuples that `function` returns, place by place, holding only a few at a time."""
+        totals: list[Any] = []
+        for terms in self._results(function, items, shared, label, None, ahead=self._n_threads() + 1):
+            totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
+        return totals
+
+    def keep(
+        self, function: Callable[..., Any], items: Sequence[Any], *shared: Any, label: str | None = None
+    ) -> list[Any]:
+        """Leave the results on the workers, and give handles that serve as the items of later calls.
+
+        Dask makes a result again if the worker that holds it dies.
+        """
+        if not items or self.client is None:
+            return self.map(function, items, *shared, label=label)
+        from distributed import as_completed
+
+        handles = [self._submit(self.client, function, item, shared) for item in items]
+        with progress.stage(label, len(handles)) as advance:
+            for handle in as_completed(handles):
+                if handle.status == "error":
+                    handle.result()
+                advance(1)
+        return handles
+
+    def _n_threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values())) if self.client else 1
+
+    def _results(
+        self,
+        function: Callable[..., Result],
+        items: Sequence[Any],
+        shared: tuple[Any, ...],
+        label: str | None,
+        weights: Sequence[float] | None,
+        ahead: int,
+    ) -> Iterator[Result]:
+        weights = [1.0] * len(items) if weights is None else weights
+        client = self.client if items else None
+        waiting = deque(items)
+        running: deque[Future] = deque()
+        with progress.stage(label, sum(weights)) as advance:
+            for weight in weights:
+                while client and waiting and len(running) < ahead:
+                    running.append(self._submit(client, function, waiting.popleft(), shared))
+                yield running.popleft().result() if client else function(waiting.popleft(), *shared)
+                advance(weight)
+
+    @staticmethod
+    def _submit(client: Client, function: Callable[..., Any], item: Any, shared: tuple[Any, ...]) -> Future:
+        from dask.utils import funcname
+        from distributed import Future
+
+        # Dask would search plain arguments for keys of its own, so they travel inside the callable.
+        call = _Call(function, shared)
+        options = {"key": f"{funcname(function)}-{uuid.uuid4().hex}", "pure": False}
+        if isinstance(item, Future):
+            return client.submit(call, item, **options)
+        return client.submit(partial(call, item), **options)
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], shared: tuple[Any, ...]) -> None:
+        self.function, self.shared = function, shared
+
+    def __call__(self, item: Any) -> Any:
+        return self.function(item, *self.shared)
