@@ -1,0 +1,135 @@
+"""Find the table in a text file: its separator, its rows, and the lines above it."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from notemill.errors import InputError
+from notemill.formats import cells
+from notemill.music import Array
+from notemill.storage import Location
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+
+# A backslash starts the frequency range that Audacity writes under a label.
+_COMMENT_MARKS = ("#", '"#', "%", "//", "\\")
+_TRAILING_COMMENT = re.compile(r"\s#\s.*")
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "“": '"', "”": '"', "\u200b": None, "\u200e": None})
+_SAMPLE_LINES = 200
+_MAX_LINE_CHARACTERS = 100_000
+_MAX_COLUMNS = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    path: Location
+    separator: str
+    preamble: list[str]  # titles, comments and the header, if any
+    columns: list[list[str]]
+    line_numbers: list[int]
+    repairs: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.line_numbers)
+
+    def fault(self, row: int, cause: str, remedy: str = "Correct or delete that line") -> InputError:
+        return InputError(self.path, f"line {self.line_numbers[row]}: {cause}", remedy, "bad_labels")
+
+    def numbers(self, column: int, *, what: str, optional: bool = False) -> Array:
+        """A column's values; with `optional`, NaN where one is left out."""
+        texts = self.columns[column]
+        try:
+            values = np.array(texts, dtype=np.float64)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            self._require_one_decimal_mark(texts)
+        values = np.array([cells.number(text) for text in texts], dtype=np.float64)
+        for row in np.flatnonzero(np.isnan(values)):
+            if not (optional and texts[row].lower() in cells.MISSING):
+                cause = f"{texts[row][:40]!r} is not a number" if texts[row] else "a value is missing"
+                raise self.fault(row, f"{cause} (column {column + 1}, {what})")
+        return values
+
+    def _require_one_decimal_mark(self, texts: list[str]) -> None:
+        """Beside "0.5", "1,234" may be a thousand times what it seems, and so may "1.234" beside "0,5"."""
+        marks = Counter(mark[1] for text in texts if (mark := re.search(r"([.,])\d*$", text)))
+        if len(marks) < 2:
+            return
+        doubtful = re.compile(rf"[1-9]\d{{0,2}}[{min(marks, key=marks.__getitem__)}]\d{{3}}")
+        for row, text in enumerate(texts):
+            if doubtful.fullmatch(text):
+                cause = f"{text!r} is ambiguous, as the column mixes decimal points and commas"
+                raise self.fault(row, cause, "Use one decimal mark and no thousands separator")
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without padding or quotes."""
+    if '"' not in line and "'" not in line:
+        return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+    if separator == " ":
+        line = " ".join(line.split())
+    parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip().removeprefix("=").strip("\"' ") for cell in parts]
+
+
+def parse_table(path: Location, text: str) -> Table:
+    """Split `text` into columns of cells. A line inside the table that holds digits is never dropped."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+    lines = text.split("\n")
+    if max(map(len, lines)) > _MAX_LINE_CHARACTERS:
+        cause = f"a line has over {_MAX_LINE_CHARACTERS:,} characters, so this is not a table of labels"
+        raise InputError(path, cause, "Give each note or frame its own line", "bad_labels")
+    content = [
+        (number, _TRAILING_COMMENT.sub("", line) if "#" in line else line)
+        for number, line in enumerate(lines, 1)
+        if line.strip(' \t,;|"') and not line.lstrip(" \t,;").startswith(_COMMENT_MARKS)
+    ]
+    sample = [line for _, line in content[:: len(content) // _SAMPLE_LINES + 1]]
+    separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
+    shapes = Counter(shape for line in sample if len(shape := _value_columns(split(line, separator))) >= 2)
+    if not shapes:
+        return Table(path, separator, [line for line in lines if line.strip()], [], [])
+    usual = max(reversed(shapes), key=shapes.__getitem__)
+    first = next(index for index, (_, line) in enumerate(content) if _is_row(split(line, separator), usual))
+    preamble = [line for line in lines[: content[first][0] - 1] if line.strip()]
+
+    rows, line_numbers, n_skipped = [], [], 0
+    has_digit, headings = re.compile(r"\d").search, {line.strip() for line in preamble}
+    for number, line in content[first:]:
+        if has_digit(line) and line.strip() not in headings:
+            rows.append(split(line, separator)[:_MAX_COLUMNS])
+            line_numbers.append(number)
+        else:
+            n_skipped += 1
+    columns = [[row[at] if at < len(row) else "" for row in rows] for at in range(max(map(len, rows), default=0))]
+    repairs = (f"skipped {n_skipped} line(s) of text inside the table",) if n_skipped else ()
+    return Table(path, separator, preamble, columns, line_numbers, repairs)
+
+
+def _value_columns(row: list[str]) -> frozenset[int]:
+    return frozenset(at for at, cell in enumerate(row[:_MAX_COLUMNS]) if cells.is_value(cell))
+
+
+def _fit(lines: list[str], separator: str) -> float:
+    """How well a separator cuts lines into values: the share of cells that are values, summed over lines."""
+    rows = ([cell for cell in split(line, separator)[:_MAX_COLUMNS] if cell] for line in lines)
+    counts = ((len(_value_columns(row)), len(row)) for row in rows)
+    return sum(n_values / n_cells for n_values, n_cells in counts if n_values >= 2)
+
+
+def _is_row(row: list[str], usual: frozenset[int]) -> bool:
+    """Whether a line belongs to the table. A damaged first row does, so that it is reported, not taken for a title."""
+    found = _value_columns(row) & usual
+    is_blank = [at >= len(row) or row[at].lower() in cells.MISSING for at in usual - found]
+    if min(usual) in found and len(row) > 1 and all(is_blank) and (len(found) > 1 or len(usual) == 2):
+        return True
+    has_digits = all(at < len(row) and re.search(r"\d", row[at]) for at in usual - found)
+    return len(found) >= 2 and (min(usual) in found or has_digits)
