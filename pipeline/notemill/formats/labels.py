@@ -31,7 +31,11 @@ class Labels(NamedTuple):
 
 def read_labels(path: Location) -> Labels:
     """The notes or the F0 track in a file, told apart by its contents. A JAMS file may give both."""
-    data = limits.read_limited(path, limits.MAX_TEXT_BYTES)
+    return parse_labels(path, limits.read_limited(path, limits.MAX_TEXT_BYTES))
+
+
+def parse_labels(path: Location, data: bytes) -> Labels:
+    """`read_labels` for bytes already read; `path` names them in messages."""
     is_named_midi = str(path).lower().endswith(MIDI_SUFFIXES)
     if not is_midi(data):
         refuse_other_kinds(path, data, wanted="a MIDI file" if is_named_midi else "a label file")

@@ -114,10 +114,10 @@ def _checked_against_rows(table: Table, layout: Layout, names: list[str]) -> Lay
                 cause = f"the header names {len(names)} columns, but the rows have {len(table.columns)}"
                 raise InputError(table.path, cause, "Use one separator throughout", "bad_labels")
             del layout[role]
-    if table.separator == "," and len(table.columns) > len(names) and not any("." in c for c in table.columns[0]):
-        if any(table.columns[len(names)]):
-            cause = "the rows have more cells than the header, as if commas marked both decimals and columns"
-            raise InputError(table.path, cause, "Separate the columns with tabs or semicolons", "ambiguous")
+    has_extra_cells = len(table.columns) > len(names) and any(table.columns[len(names)])
+    if table.separator == "," and has_extra_cells and not any("." in "".join(texts) for texts in table.columns):
+        cause = "the rows have more cells than the header, as if commas marked both decimals and columns"
+        raise InputError(table.path, cause, "Separate the columns with tabs or semicolons", "ambiguous")
     return layout
 
 

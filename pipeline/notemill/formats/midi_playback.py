@@ -41,7 +41,7 @@ def play(path: Location, events: Events) -> Performance:
 class _Key:
     """The notes that one track has started on one key and not yet ended."""
 
-    __slots__ = ("waiting", "run", "offs")
+    __slots__ = ("offs", "run", "waiting")
 
     def __init__(self) -> None:
         self.waiting: deque[int] = deque()

@@ -34,6 +34,7 @@ def is_musicxml(data: bytes) -> bool:
 
 def parse_musicxml(path: Location, data: bytes) -> Notes:
     """Notes at sounding pitch and the marked tempo, ties joined and repeats unfolded; a part for each instrument."""
+    limits.require_size(path, len(data), limits.MAX_SCORE_BYTES)
     root = _document(path, data)
     from music21.musicxml.xmlToM21 import MusicXMLImporter
 
