@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from notemill.music import FRAMES_PER_S, Array, to_frames
+from notemill.music import FRAMES_PER_S, RATE_HZ, Array, to_frames
 
 MAX_OFFSET_S = 30.0
 MAX_DRIFT = 0.02
@@ -18,6 +18,7 @@ _RISE_FRAMES = 2  # either side of a change
 _ANCHOR_S = 30.0
 _ANCHOR_CHANGES = (60, 300)  # least and most
 _GROUPS = 32
+_CLICK_SAMPLES = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +92,29 @@ def refine(changes: Changes, clock: Clock, *, reach_s: float, tilt_s: float) -> 
     drift = tilts[row] / FRAMES_PER_S / (span_s / 2)
     offset_s = (lag + _vertex(scores[row], int(lag)) - reach) / FRAMES_PER_S - drift * middle_s
     return Clock(float(clock.offset_s + offset_s), float(clock.drift + drift))
+
+
+def attack_lag_s(audio: Array, onsets_s: Array) -> float | None:
+    """How long after the onsets, to within 30 ms, the whole spectrum jumps; None if it does not.
+
+    Pitch takes a long window to hear, which blurs an attack by an amount that depends on the instrument. This does not.
+    """
+    from scipy.fft import rfft
+
+    lags_s = np.arange(-0.04, 0.041, 0.005)
+    starts = np.rint((onsets_s[:: len(onsets_s) // 1000 + 1, None] + lags_s) * RATE_HZ).astype(np.int64)
+    starts -= _CLICK_SAMPLES // 2
+    starts = starts[(starts[:, 0] >= 0) & (starts[:, -1] <= len(audio) - _CLICK_SAMPLES)]
+    if not len(starts):
+        return None
+    windows = np.lib.stride_tricks.sliding_window_view(audio, _CLICK_SAMPLES)[starts]
+    magnitude = np.abs(rfft(windows * np.hanning(_CLICK_SAMPLES).astype(np.float32)))
+    level = np.log(magnitude + 0.1 * magnitude.mean() + 1e-20)
+    flux = np.maximum(level[:, 2:] - level[:, :-2], 0).mean(axis=(0, 2))
+    peak = int(flux.argmax())
+    if not 0 < peak < len(flux) - 1 or flux[peak] < 1.5 * flux.min():
+        return None
+    return float(lags_s[peak + 1] + 0.005 * _vertex(flux, peak))
 
 
 def _extend(changes: Changes, clock: Clock, first: int, last: int) -> Clock:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from notemill.dsp.clock_fit import MAX_DRIFT, MAX_OFFSET_S, Changes, Clock, fit_clock, refine
+from notemill.dsp.clock_fit import MAX_DRIFT, MAX_OFFSET_S, Changes, Clock, attack_lag_s, fit_clock, refine
 from notemill.dsp.pitch_evidence import pitch_evidence
 from notemill.errors import InputError
 from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, RATE_HZ, Array, Notes, hz_to_midi, to_frames
@@ -19,7 +19,8 @@ from notemill.storage import Location
 _TOLERANCE_S = 0.03  # Sound labels of real pianos lie this far either side of the fit.
 _F0_TOLERANCE_S = 0.05  # A tracker may stamp a row with the start, the middle or the end of its window.
 _DRIFT_TOLERANCE_S = 0.04  # from the first label to the last
-_ATTACK_DELAY_S = 0.012  # from a labelled onset to the steepest rise of a sharp attack
+_ATTACK_DELAY_S = 0.012  # from a labelled onset to the steepest rise in a sharp attack's pitch
+_CLICK_DELAY_S = 0.006  # and to the jump in its whole spectrum
 _SHARP_ATTACK_S = 0.075
 _LOWEST_JUDGED_PITCH = 40  # Below E2 the window does not resolve partials well enough to condemn a label.
 _LEAST_MOMENTS = 12
@@ -57,7 +58,7 @@ def synchronise(path: Location, audio: Array, notes: Notes) -> tuple[Notes, dict
     struck = notes[~notes.tied & (notes.pitch >= LOWEST_PITCH) & (notes.pitch < LOWEST_PITCH + N_KEYS)].sorted()
     changes = Changes(pitch_evidence(audio), struck.onset_s, struck.pitch - LOWEST_PITCH, np.ones(len(struck), np.int8))
     middles_s = 0.03 + np.minimum(struck.release_s - struck.onset_s, 1.0)[:, None] * np.linspace(0.1, 0.9, 5)
-    clock = _settle(path, changes, middles_s, len(audio) / RATE_HZ, bins=1)
+    clock = _settle(path, changes, middles_s, audio, bins=1)
     if clock != Clock():
         notes = notes.retimed(clock).excerpt(0.0, np.inf)
     return notes, _conditions(clock)
@@ -83,7 +84,7 @@ def synchronise_f0(path: Location, audio: Array, times_s: Array, hz: Array) -> t
         np.tile(np.array([-1, 1], np.int8), len(moving)),
     )
     changes = changes[changes.rows >= 0]
-    clock = _settle(path, changes, 0.02 * changes.signs[:, None], len(audio) / RATE_HZ, bins=_F0_BINS)
+    clock = _settle(path, changes, 0.02 * changes.signs[:, None], audio, bins=_F0_BINS)
     return (times_s if clock == Clock() else clock(times_s)), _conditions(clock)
 
 
@@ -91,8 +92,9 @@ def _conditions(clock: Clock) -> dict[str, float]:
     return {"label_offset_s": clock.offset_s, "label_drift": clock.drift}
 
 
-def _settle(path: Location, changes: Changes, sounding_s: Array, duration_s: float, *, bins: int) -> Clock:
+def _settle(path: Location, changes: Changes, sounding_s: Array, audio: Array, *, bins: int) -> Clock:
     """The clock to apply. `sounding_s` holds, for each change, some delays at which its pitch should be heard."""
+    duration_s = len(audio) / RATE_HZ
     reachable = changes[changes.times_s < duration_s * (1 + MAX_DRIFT) + MAX_OFFSET_S]
     if len(changes) and not len(reachable):
         cause = f"the labels start at {changes.times_s[0]:.0f} s but the recording lasts {duration_s:.0f} s"
@@ -107,7 +109,7 @@ def _settle(path: Location, changes: Changes, sounding_s: Array, duration_s: flo
     inside = changes[within(heard)]
     _require_same_key(path, changes[within(Clock())], float(inside.support(heard).sum()), bins)
     if 2 * len(inside) > within(Clock()).sum() and _Agreement.of(inside, heard).is_sure:
-        clock = _simplest(inside, heard, has_attacks=bins == 1)
+        clock = _simplest(inside, heard, audio, has_attacks=bins == 1)
     else:
         heard = refine(reachable, Clock(), reach_s=0.1, tilt_s=0.0)
     judged = within(heard) & (changes.rows >= (_LOWEST_JUDGED_PITCH - LOWEST_PITCH) * bins)
@@ -116,7 +118,7 @@ def _settle(path: Location, changes: Changes, sounding_s: Array, duration_s: flo
     return clock
 
 
-def _simplest(changes: Changes, heard: Clock, *, has_attacks: bool) -> Clock:
+def _simplest(changes: Changes, heard: Clock, audio: Array, *, has_attacks: bool) -> Clock:
     """No correction if the sound allows it, else an offset alone or a drift alone, else both."""
     slowness_s = max(_attack_s(changes, heard) - _SHARP_ATTACK_S, 0.0) if has_attacks else 0.0
     delay_s = _ATTACK_DELAY_S + slowness_s if has_attacks else 0.0
@@ -126,6 +128,8 @@ def _simplest(changes: Changes, heard: Clock, *, has_attacks: bool) -> Clock:
     drift_s = abs(heard.drift) * np.ptp(changes.times_s)
     if drift_s < _DRIFT_TOLERANCE_S + 0.75 * slowness_s or not _is_better(changes, heard, level):
         heard = level
+    if has_attacks and not slowness_s and (lag_s := attack_lag_s(audio, heard(changes.times_s))) is not None:
+        delay_s = _CLICK_DELAY_S - lag_s
     offset_s = heard.offset_s - delay_s
     # A slow attack may be labelled anywhere from the key going down, long before it is heard, to its middle.
     is_allowed = -tolerance_s - slowness_s <= offset_s <= tolerance_s + min(6 * slowness_s, 0.25)

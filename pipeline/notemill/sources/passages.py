@@ -14,6 +14,7 @@ from notemill.music import Array
 from notemill.sources.fingerprints import HEIGHT_BITS, HEIGHT_MASK, TICKS_PER_S
 
 SEED_NOTES = 7
+LEAP_NOTES = 30  # Matches this far apart belong to separate passages.
 _SKIP_COST = 0.6  # against 1 for a match, so an alignment grows while over 55% of the notes agree
 _RHYTHM_COST = 1.5
 _GIVE_UP = 14.0  # how far the score may fall below its best
@@ -152,3 +153,45 @@ def align(a: Array, b: Array, exact: bool) -> Array:
         if false_starts > _FALSE_STARTS + len(a) // 50:
             break
     return partners
+
+
+@njit(cache=True, nogil=True)
+def agreement(a: Array, b: Array, partners: Array) -> float:
+    """A cautious F-measure of the aligned passages, in the register that agrees least.
+
+    Mistakes fall in every register, but two tunes over one accompaniment disagree in a single one.
+    """
+    counts = np.zeros((2, HEIGHT_MASK + 1))  # by height in `a`: notes of either list, and how many are in both
+    n_notes, last = 0.0, -1
+    for i in range(len(a)):
+        j = partners[i]
+        if j < 0:
+            continue
+        if last >= 0 and i - last < LEAP_NOTES and 0 < j - partners[last] < LEAP_NOTES:
+            shift = _height(b, j) - _height(a, i)
+            for note in range(last + 1, i + 1):
+                counts[0, _height(a, note)] += 1
+                counts[1, _height(a, note)] += 2 * (note == i or _is_out_of_turn(a, b, note, i, j))
+            for note in range(partners[last] + 1, j + 1):
+                counts[0, min(max(_height(b, note) - shift, 0), HEIGHT_MASK)] += 1
+            n_notes += i - last + j - partners[last]
+        last = i
+    least, below, notes, both = min(n_notes, 1.0), 0.0, 0.0, 0.0
+    for height in range(HEIGHT_MASK + 1):
+        below, notes, both = below + counts[0, height], notes + counts[0, height], both + counts[1, height]
+        if notes > 0 and (below == n_notes or min(notes, n_notes - below) >= 0.25 * n_notes):
+            f_measure = min(both / notes, 1.0)
+            least = min(least, f_measure - 2 * (f_measure * (1 - f_measure) / (notes / 2)) ** 0.5)
+            notes = both = 0.0
+    return least
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _is_out_of_turn(a: Array, b: Array, note: int, i: int, j: int) -> bool:
+    """Whether `b` does play a note that the alignment skipped just before (i, j): a chord's notes land in any order."""
+    due = _tick(b, j) + _tick(a, note) - _tick(a, i)
+    height = _height(b, j) + _height(a, note) - _height(a, i)
+    for other in range(max(j - 6, 0), min(j + 6, len(b))):
+        if _height(b, other) == height and abs(_tick(b, other) - due) <= 0.1 * TICKS_PER_S:
+            return True
+    return False

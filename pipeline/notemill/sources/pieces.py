@@ -14,7 +14,7 @@ from numba import njit
 
 from notemill.music import Array
 from notemill.sources.fingerprints import FINGERPRINT_DTYPE, HASH_WORDS, HEIGHT_BITS, HEIGHT_MASK, TICKS_PER_S
-from notemill.sources.passages import SEED_NOTES, align, seeds
+from notemill.sources.passages import LEAP_NOTES, SEED_NOTES, agreement, align, seeds
 
 _INDEX_SEEDS = 24_000_000  # eight bytes each; a larger collection indexes a sample of its seeds
 _DIRECTORY_BITS = 20
@@ -22,9 +22,9 @@ _NEIGHBOURS = 12  # how many other holders of a seed get a vote from it
 _SHORT_LIST = 48
 _MISSES = 2  # A short list is dropped after this many entries prove to be other music.
 
-_LEAST_AGREEMENT = 0.62
+_LEAST_AGREEMENT = 0.55
+_LEAST_EXACT_AGREEMENT = 0.35  # Codecs drop landmarks, and chance seldom matches one.
 _LEAST_FIGURES = 14
-_LEAST_SHARE = 0.4
 _AMPLE_FIGURES = 250
 _PAUSE_S = 1.5
 _LEAST_IDENTICAL_NOTES = 8
@@ -42,47 +42,31 @@ class Match:
     item: tuple[int, int] | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Overlap:
-    """What two lists of events have in common.
+def shared_span(short: Array, long: Array, *, exact: bool = False) -> tuple[int, int] | None:
+    """The first and last note of `long` that `short` plays, or None if they are different music.
 
-    A figure is a distinct shape of four notes. Scales, trills and stock accompaniments have few, however long they are.
+    The evidence is counted in figures, which are distinct shapes of four notes: scales, trills and stock
+    accompaniments have few, however long they are. With `exact`, the inputs are the landmarks of audio signatures.
     """
-
-    share: float  # of the shorter list's figures that occur in shared passages
-    agreement: float  # F-measure of the notes within those passages
-    figures: int  # how many both lists play note for note
-    span: tuple[int, int]  # first and last note of the longer list
-
-    @property
-    def is_same_music(self) -> bool:
-        if self.agreement < _LEAST_AGREEMENT or self.figures < _LEAST_FIGURES:
-            return False
-        return self.share >= _LEAST_SHARE or self.figures >= _AMPLE_FIGURES
-
-
-def overlap(short: Array, long: Array, *, exact: bool = False) -> Overlap | None:
-    """Compare two fingerprints, or with `exact` the landmarks of two audio signatures."""
     partners = align(short, long, exact)
-    ours = np.flatnonzero(partners >= 0)
-    if len(ours) < _LEAST_FIGURES:
+    if agreement(short, long, partners) < (_LEAST_EXACT_AGREEMENT if exact else _LEAST_AGREEMENT):
         return None
+    ours = np.flatnonzero(partners >= 0)
     theirs = partners[ours]
     our_steps, their_steps = np.diff(ours), np.diff(theirs)
-    within = (our_steps < 30) & (their_steps > 0) & (their_steps < 30)  # not the leap from one passage to the next
-    covered = our_steps[within].sum()
+    within = (our_steps < LEAP_NOTES) & (their_steps > 0) & (their_steps < LEAP_NOTES)
+    in_passage = np.repeat(within, our_steps)
+    # At one pitch and speed the match itself is telling, and landmarks seldom keep their order for four in a row.
+    unbroken = within if exact else (our_steps == 1) & (their_steps == 1)
 
     figures = _figures(short)
-    inside = np.zeros(len(short), np.int64)
-    inside[ours[:-1][within]] += 1
-    inside[ours[1:][within]] -= 1
-    unbroken = (our_steps == 1) & (their_steps == 1)
-    return Overlap(
-        share=len(np.unique(figures[np.cumsum(inside)[:-3] > 0])) / len(np.unique(figures)),
-        agreement=2 * within.sum() / (covered + their_steps[within].sum()),
-        figures=len(np.unique(figures[ours[:-3][unbroken[:-2] & unbroken[1:-1] & unbroken[2:]]])),
-        span=(int(theirs.min()), int(theirs.max())),
-    )
+    covered = figures[(ours[0] + np.flatnonzero(in_passage)).clip(max=len(figures) - 1)]
+    share = len(np.unique(covered)) / len(np.unique(figures))
+    n_figures = len(np.unique(figures[ours[:-3][unbroken[:-2] & unbroken[1:-1] & unbroken[2:]]]))
+    # The smaller the share of the shorter input, the more there must be of it: a quoted theme is not enough.
+    if n_figures * share**2 < _LEAST_FIGURES and n_figures < _AMPLE_FIGURES:
+        return None
+    return int(theirs.min()), int(theirs.max())
 
 
 def _figures(events: Array) -> Array:
@@ -131,11 +115,11 @@ def _search(inputs: Sequence[Array], keys: Sequence[bytes], *, exact: bool) -> I
                 (number, other) if (len(own), number) < (len(events[other]), other) else (other, number)
             )
             if pair not in verdicts:
-                shared = overlap(events[short], events[long], exact=exact)
-                verdicts[pair] = shared is not None and shared.is_same_music
-                if shared is not None and verdicts[pair]:
-                    is_item = _stands_apart(events[long], *shared.span)
-                    yield Match(short, long, shared.span if is_item else None)
+                span = shared_span(events[short], events[long], exact=exact)
+                verdicts[pair] = span is not None
+                if span is not None:
+                    is_item = _stands_apart(events[long], *span)
+                    yield Match(short, long, span if is_item else None)
                     if not is_item:
                         joined.merge(short, long)
             misses += not verdicts[pair]
@@ -147,11 +131,13 @@ def _stands_apart(events: Array, first: int, last: int) -> bool:
     """Whether a span is only a part of `events`, with a pause or an end of the file on both sides."""
     if last - first > 0.8 * len(events):
         return False
+    usual_gap = np.median(np.diff(np.unique(events[first : last + 1] >> HEIGHT_BITS), append=2**31))
 
     def pauses_near(note: int) -> bool:
         if not 8 <= note < len(events) - 8:
             return True
-        return bool(np.diff(events[note - 8 : note + 9] >> HEIGHT_BITS).max() >= _PAUSE_S * TICKS_PER_S)
+        gap = np.diff(events[note - 6 : note + 7] >> HEIGHT_BITS).max()
+        return bool(gap >= max(_PAUSE_S * TICKS_PER_S, 4 * usual_gap))  # Slow music is not all pauses.
 
     return pauses_near(first) and pauses_near(last)
 
