@@ -59,7 +59,7 @@ def test_templates_move_to_the_instrument(adapted):
 
 def test_the_gradient_matches_a_finite_difference(audio):
     means = landau_em.prior_templates()
-    evidence = landau_em.gather_evidence(narrowband_spectra(audio), np.arange(50, 401, 50), means)
+    evidence = landau_em.gather_evidence(narrowband_spectra(audio), np.arange(50, 401, 50))
     labelling = label(evidence, means, 0.3, 15.0, 0.5)
     step = np.zeros_like(means)
     step[60 - 21] = 0.002

@@ -64,7 +64,7 @@ def adapt(spectra: Array, hammers: Array, *, iterations: int, strike_cost: float
     prior = prior_templates()
     if not len(hammers):
         return Adaptation(Notes.of(), prior, [])
-    evidence = gather_evidence(spectra, hammers, prior)
+    evidence = gather_evidence(spectra, hammers)
     logs = [np.zeros_like(prior.sum(shared, keepdims=True)) for shared, _ in _FACTORS]
 
     def templates_of(logs: list[Array]) -> Array:
@@ -97,7 +97,7 @@ def adapt(spectra: Array, hammers: Array, *, iterations: int, strike_cost: float
     return Adaptation(_notes(evidence, labelling, len(spectra)), templates_of(logs), history)
 
 
-def gather_evidence(spectra: Array, hammers: Array, prior: Array) -> Evidence:
+def gather_evidence(spectra: Array, hammers: Array) -> Evidence:
     """Cut the recording at its hammers, and more often where they are sparse, and look at each segment twice."""
     n_frames = len(spectra)
     starts = np.concatenate(
@@ -113,20 +113,20 @@ def gather_evidence(spectra: Array, hammers: Array, prior: Array) -> Evidence:
     level = ndimage.maximum_filter1d(spectra.max(1), 6 * FRAMES_PER_S)[view_frames][..., None]
     floor = ndimage.uniform_filter1d(ndimage.minimum_filter1d(observed, 7, axis=2), 31, axis=2)
     deviation = _NOISE_OF_PEAK * observed.max(2, keepdims=True) + _NOISE_OF_FLOOR * floor + _NOISE_OF_LEVEL * level
-    may_start = _rising(spectra, starts, prior) & np.isin(starts, hammers)[:, None]
+    may_start = rising_notes(spectra, starts) & np.isin(starts, hammers)[:, None]
     age_of_frame = np.abs(np.log(np.arange(AGE_FRAMES[-1] + 1)[:, None] + 1) - np.log(AGE_FRAMES + 1)).argmin(1)
     noise = ((deviation + _SILENCE) ** 2).astype(np.float32)
     return Evidence(observed, noise, view_frames, starts, may_start, age_of_frame)
 
 
-def _rising(spectra: Array, starts: Array, prior: Array) -> Array:
+def rising_notes(spectra: Array, starts: Array) -> Array:
     """Which notes could have been struck at each frame: their fundamental is there, and their partials rise."""
 
     def at(offset: int) -> Array:
         frames = starts + offset
         return spectra[frames.clip(0, len(spectra) - 1)].astype(np.float32) * (frames >= 0)[:, None]
 
-    combs = prior[:, 3].T
+    combs = prior_templates()[:, 3].T
 
     def rise(offset: int, reach: int) -> Array:
         return np.maximum(at(offset + reach) - at(offset - reach), 0) @ combs

@@ -56,7 +56,7 @@ def _age(evidence: Evidence, segment: int, view: int, struck: int) -> int:
 def _mix(evidence: Evidence, means: Array, labelling: Labelling, segment: int, without: int) -> tuple[Array, Array]:
     """The loudest mean and the summed power in each view and bin, leaving out one note (or none, with -1)."""
     loudest, power = np.zeros_like(evidence.observed[segment]), np.zeros_like(evidence.observed[segment])
-    for note in np.flatnonzero(labelling.amplitudes[segment]):
+    for note in np.nonzero(labelling.amplitudes[segment])[0]:
         amplitude = labelling.amplitudes[segment, note]
         for view in range(len(loudest) if note != without else 0):
             template = _template(evidence, means, segment, view, note, labelling.struck_frames[segment, note])
@@ -125,7 +125,7 @@ def label(evidence: Evidence, means: Array, spread: float, strike_cost: float, h
         everything = _mix(evidence, means, labelling, segment, -1)
         for _ in range(_SWEEPS):
             settled = True
-            for note in np.flatnonzero(evidence.may_start[segment] | (held > 0)):
+            for note in np.nonzero(evidence.may_start[segment] | (held > 0))[0]:
                 others = _mix(evidence, means, labelling, segment, note) if amplitudes[segment, note] else everything
                 best, amplitude, struck = 0.0, 0.0, 0
                 if held[note]:
@@ -167,7 +167,7 @@ def slopes(evidence: Evidence, means: Array, spread: float, labelling: Labelling
     gradient, information = np.zeros_like(means), np.zeros_like(means)
     for segment in range(len(evidence.observed)):
         loudest, power = _mix(evidence, means, labelling, segment, -1)
-        for note in np.flatnonzero(labelling.amplitudes[segment]):
+        for note in np.nonzero(labelling.amplitudes[segment])[0]:
             for view in range(len(loudest)):
                 age = _age(evidence, segment, view, labelling.struck_frames[segment, note])
                 for f in range(loudest.shape[1]):

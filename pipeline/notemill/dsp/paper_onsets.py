@@ -8,7 +8,6 @@ from scipy import ndimage
 from notemill.dsp.short_time import short_time_magnitudes
 from notemill.music import RATE_HZ, Array
 
-_DIFFERENCE_FRAMES = 3  # Costantini's hop of 32 ms, on the 10 ms grid.
 _SILENCE = 1e-4
 _HAMMER_WINDOW = 1024
 _HAMMER_BINS = 288  # Up to 4.5 kHz.
@@ -19,10 +18,11 @@ _END_FRAMES = 5  # A recording that is cut off ends in a click, which is no note
 
 def relative_difference(summed_magnitudes: Array) -> Array:
     """Costantini's equation 2: how much of each frame's summed magnitude is new, at most 1."""
-    before = np.r_[np.zeros(_DIFFERENCE_FRAMES), summed_magnitudes][: len(summed_magnitudes)]
+    padded = np.pad(summed_magnitudes.astype(np.float32), (2, 1))
+    before, after = padded[:-3], padded[3:]  # The paper's hop of 32 ms, around each frame of the 10 ms grid.
     # As written it is 0/0 in silence, and peaks on any breath of noise there.
-    floor = 0.02 * _level_nearby(summed_magnitudes) + _SILENCE
-    return (summed_magnitudes - before) / (summed_magnitudes + floor)
+    floor = 0.02 * _level_nearby(after) + _SILENCE
+    return (after - before) / (after + floor)
 
 
 def hammer_noise(audio: Array) -> Array:

@@ -15,13 +15,14 @@ _ROUGH_WINDOW = 1024
 _HIGHEST_HZ = 5000
 _MAIN_LOBE_BINS = 2  # Two sines this many bins apart show as two peaks through a Hamming window.
 _OCTAVE_STARTS = np.r_[LOWEST_PITCH, 24:109:12]  # A0, then C1 to C8.
+N_OCTAVES = len(_OCTAVE_STARTS)
 
 
 def octave_powers(audio: Array) -> Array:
     """Equation 1, as amplitudes: the root of the power in each of the piano's nine octaves, (frames, 9)."""
     edges_hz = midi_to_hz(np.r_[_OCTAVE_STARTS, 109] - 0.5)
     octave_of_bin = np.searchsorted(edges_hz, fft.rfftfreq(_ROUGH_WINDOW, 1 / RATE_HZ)) - 1
-    members = (octave_of_bin[:, None] == np.arange(len(_OCTAVE_STARTS))).astype(np.float32)
+    members = (octave_of_bin[:, None] == np.arange(N_OCTAVES)).astype(np.float32)
     return short_time_magnitudes(audio, rate_hz=RATE_HZ, window=_ROUGH_WINDOW, reduce=lambda s: np.sqrt(s**2 @ members))
 
 

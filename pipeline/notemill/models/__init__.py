@@ -10,7 +10,10 @@ class Method(NamedTuple):
 
 DEFAULT_METHOD = "tied-svm"
 _THESIS = "Poliner (2008), Classification-Based Music Transcription"
-_PISHDADIAN = "Pishdadian and Nelson, On the Transcription of Monophonic Melodies"
+_PISHDADIAN = (
+    "Pishdadian and Nelson, On the Transcription of Monophonic Melodies "
+    "in an Instance-Based Pitch Classification Scenario"
+)
 
 METHODS = {
     "tied-svm": Method(
@@ -19,9 +22,16 @@ METHODS = {
     ),
     "poliner-melody": Method(f"{_THESIS}, chapter 3", {"melody": "models.poliner_melody:PolinerMelody"}),
     "poliner-piano": Method(f"{_THESIS}, chapters 4 and 7", {"notes": "models.poliner_piano:PolinerPiano"}),
-    "costantini": Method("Costantini et al.", {"notes": "models.costantini:Costantini"}),
+    "costantini": Method(
+        "Costantini et al., Memory Based Automatic Music Transcription System for Percussive Pitched Instruments",
+        {"notes": "models.costantini:Costantini"},
+    ),
     "pishdadian-knn": Method(_PISHDADIAN, {"notes": "models.pishdadian:PishdadianKNN"}),
     "pishdadian-semi-knn": Method(_PISHDADIAN, {"notes": "models.pishdadian:PishdadianSemiKNN"}),
-    "benetos-dixon": Method("Benetos and Dixon (2013)", {"notes": "models.benetos_dixon:BenetosDixon"}),
-    "landau": Method("Landau", {"notes": "models.landau:Landau"}),
+    "benetos-dixon": Method(
+        "Benetos and Dixon (2013), Multiple-Instrument Polyphonic Music Transcription "
+        "Using a Temporally Constrained Shift-Invariant Model",
+        {"notes": "models.benetos_dixon:BenetosDixon"},
+    ),
+    "landau": Method("Landau, Automatic Transcription of Solo Piano Music", {"notes": "models.landau:Landau"}),
 }
