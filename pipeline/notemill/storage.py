@@ -79,3 +79,15 @@ def write_bytes(location: Location, data: bytes) -> None:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_folder(location: Location) -> None:
+    """Refuse, before any long work, an output folder that could not be made or written to."""
+    if is_remote(location):
+        return
+    path = Path(absolute(location))
+    nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+    if not nearest.is_dir():
+        raise InputError(nearest, "this is a file, but a folder is needed here", "Choose another place for the output")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(nearest, "writing here is not permitted", "Choose another place for the output")

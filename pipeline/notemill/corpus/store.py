@@ -40,6 +40,7 @@ class Store:
 
     def claim(self) -> None:
         """Mark the folder as a corpus, unless it holds something else."""
+        storage.require_folder(self.root)
         if storage.exists(self.location(MARKER)):
             return
         fs, path = storage.filesystem(self.root)

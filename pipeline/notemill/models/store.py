@@ -90,8 +90,9 @@ def make_current(folder: storage.Location, model_id: str) -> None:
 
 
 def model_file(model: storage.Location | None) -> str:
-    """The file of a model folder's current version. A file stands for itself, and None for the starter model."""
-    location = storage.absolute(STARTER if model is None else model)
+    """The file of a model folder's current version. A file stands for itself; None or "starter" is the starter."""
+    is_starter = model is None or (model == "starter" and not storage.exists(model))
+    location = storage.absolute(STARTER if model is None or is_starter else model)
     fs, path = storage.filesystem(location)
     if fs.isfile(path):
         return location

@@ -125,6 +125,10 @@ class Source(ABC, Generic[SettingsType]):
         """A JSON value for all that shapes its clips beside the inputs. Name other files by digest, not by path."""
         return self.settings.model_dump(mode="json", exclude=set(SourceSettings.model_fields))
 
+    def survey_identity(self) -> Any:
+        """The part of `identity` that shapes a survey."""
+        return self.identity()
+
     def companions(self, item: Input, training: Sequence[Input]) -> Mapping[str, str]:
         """For a source that `remixes`: files of its other training inputs, to be added to `item.files`."""
         return {}

@@ -1,0 +1,103 @@
+"""`kind = "recorded"`: audio with a label file that is already in time with it."""
+
+from __future__ import annotations
+
+import posixpath
+from typing import Annotated
+
+from pydantic import AfterValidator, ValidationInfo
+
+from notemill.errors import InputError
+from notemill.formats.audio import AUDIO_SUFFIXES, read_audio, read_recording
+from notemill.formats.labels import LABEL_SUFFIXES, f0_on_frames, read_labels
+from notemill.music import RATE_HZ, Array, Clip, Notes, frame_count, midi_to_hz, to_frames
+from notemill.settings import resolve_path
+from notemill.sources import label_sync
+from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
+from notemill.sources.discovery import Neighbours, source_files, stem_of
+
+
+def _label_pattern(text: str, info: ValidationInfo) -> str:
+    if "{name}" not in text:
+        raise ValueError('needs {name}, which stands for the audio file\'s name, as in "{name}REF.txt"')
+    return resolve_path(text, info) if text.startswith(("$", "~")) else text.replace("\\", "/")
+
+
+class RecordedSettings(SourceSettings):
+    """Recordings with labels."""
+
+    labels: Annotated[str, AfterValidator(_label_pattern)] | None = None
+    """The label file, relative to the audio file, with {name} for its name. Left out: the file of the same name."""
+    sync: bool = True
+    """Whether to correct an offset or drift between labels and audio, and to reject labels of another piece."""
+
+
+class Recorded(Source[RecordedSettings]):
+    settings_type = RecordedSettings
+    stage = "recordings"
+
+    def discover(self) -> list[Input | InputError]:
+        neighbours = Neighbours()
+        return [self._with_labels(path, neighbours) for path in source_files(self.settings, AUDIO_SUFFIXES)]
+
+    def identity(self) -> dict[str, bool]:
+        return {"sync": self.settings.sync}
+
+    def survey(self, item: Input) -> Survey:
+        audio = read_audio(item.path)
+        return Survey(len(audio) / RATE_HZ, read_labels(item.files["labels"]).notes, audio)
+
+    def clips(self, item: Input, context: Context) -> list[Clip]:
+        recording, path = read_recording(item.path), item.files["labels"]
+        audio, labels = recording.audio, read_labels(path)
+        repairs = (*recording.repairs, *labels.repairs)
+        if not audio.any():
+            raise InputError(item.path, "it is silent", "Replace the recording", "silent")
+        if labels.notes is not None:
+            notes, conditions = (
+                label_sync.synchronise(path, audio, labels.notes) if self.settings.sync else (labels.notes, {})
+            )
+            f0_hz = _melody_of(path, notes, frame_count(len(audio))) if context.task == "melody" else None
+            return [Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)]
+        if labels.f0 is None or context.task != "melody":
+            raise InputError(path, "it holds an F0 track, not notes", 'Use it with task = "melody"', "wrong_task")
+        times_s, hz = labels.f0
+        times_s, conditions = (
+            label_sync.synchronise_f0(path, audio, times_s, hz) if self.settings.sync else (times_s, {})
+        )
+        f0_hz = f0_on_frames(times_s, hz, frame_count(len(audio)))
+        return [Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)]
+
+    def _with_labels(self, path: str, neighbours: Neighbours) -> Input | InputError:
+        if self.settings.labels is None:
+            found = next(iter(neighbours.with_suffixes(path, LABEL_SUFFIXES)), None)
+            wanted = f"{stem_of(path)} with one of {', '.join(LABEL_SUFFIXES)}"
+        else:
+            wanted = self.settings.labels.replace("{name}", stem_of(path))
+            found = neighbours.find(_beside(path, wanted))
+        if found is None:
+            remedy = 'Add it, set `labels` to its pattern, or use kind = "unlabeled"'
+            return InputError(path, f"it has no label file ({wanted})", remedy, "no_labels")
+        return Input(path, {"audio": path, "labels": found})
+
+
+def _beside(path: str, name: str) -> str:
+    if "://" in name:
+        return name
+    scheme, separator, rest = path.rpartition("://")
+    return scheme + separator + posixpath.normpath(posixpath.join(posixpath.dirname(rest), name))
+
+
+def _melody_of(path: str, notes: Notes, n_frames: int) -> Array:
+    """The F0 of notes that come one at a time. Which of several is the melody cannot be known."""
+    polyphony = notes.roll(n_frames).sum(axis=1)
+    if (polyphony > 1).sum() > 0.2 * (polyphony > 0).sum():
+        cause = "its notes overlap, so it does not say which is the melody"
+        raise InputError(path, cause, 'Give the melody alone, or use task = "notes"', "wrong_task")
+    f0_hz = 0.0 * polyphony
+    notes = notes.sorted()
+    for first, last, hz in zip(
+        to_frames(notes.onset_s), to_frames(notes.release_s), midi_to_hz(notes.pitch), strict=True
+    ):
+        f0_hz[max(first, 0) : max(last, 0)] = hz
+    return f0_hz

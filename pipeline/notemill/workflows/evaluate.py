@@ -1,0 +1,113 @@
+"""Scoring a model on a corpus."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from notemill import storage
+from notemill.corpus.reader import Corpus, open_corpus
+from notemill.corpus.track import Track
+from notemill.errors import UsageError
+from notemill.models.base import Transcriber
+from notemill.models.store import load_model
+from notemill.music import Split
+from notemill.pool import Pool
+from notemill.report.metrics import note_scores
+from notemill.workflows.cluster import open_pool
+from notemill.workflows.survey import in_batches
+
+log = logging.getLogger(__name__)
+HEADLINES = {"notes": "onset_f1", "melody": "overall"}
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A model's scores on one split. Each is a mean over tracks, and a fraction unless it is d′."""
+
+    model_id: str
+    build_id: str
+    task: str
+    split: str
+    overall: dict[str, float]
+    by_source: dict[str, dict[str, float]]
+    tracks: list[dict[str, Any]]  # track_id, source, path, piece_id and the scores
+
+    @property
+    def headline(self) -> float:
+        """Onset F1, or for melody overall accuracy."""
+        return self.overall[HEADLINES[self.task]]
+
+
+def evaluate(
+    model: storage.Location | Transcriber | None,
+    corpus: storage.Location | Corpus,
+    *,
+    split: Split = "test",
+    workers: int | Pool | None = 0,
+    scheduler: str | None = None,
+) -> Evaluation:
+    """Score a model (None is the starter model) on a split of a corpus, by source."""
+    model, corpus = load_model(model), open_corpus(corpus)
+    if model.task != corpus.manifest.task:
+        raise UsageError(
+            f"The model transcribes {model.task}, but {corpus.store.root} is labelled for {corpus.manifest.task}."
+            " Use a model and a corpus of the same task."
+        )
+    tracks = scorable_tracks(corpus, split)
+    if not tracks:
+        raise UsageError(
+            f"{corpus.store.root}: the {split} split has no fully labelled tracks."
+            f' Add a source with split = "{split}", or choose another with --split.'
+        )
+    if split != "train" and (
+        seen := {t.row["piece_id"] for t in tracks} & set(getattr(model, "lineage_", {}).get("pieces", ()))
+    ):
+        log.warning("The model was trained on %d of the pieces that it is scored on, which flatters it.", len(seen))
+    with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
+        pedal = corpus.manifest.frame_labels == "offset"
+        batches = pool.map(_score_tracks, list(in_batches(tracks)), model, pedal, label=f"Scoring the {split} split")
+    scores = [each for batch in batches for each in batch]
+    sources = [track.row["source"] for track in tracks]
+    return Evaluation(
+        model_id=model.model_id,
+        build_id=corpus.manifest.build_id,
+        task=model.task,
+        split=split,
+        overall=_mean(scores),
+        by_source={
+            name: _mean([each for each, source in zip(scores, sources, strict=True) if source == name])
+            for name in dict.fromkeys(sources)
+        },
+        tracks=[
+            {name: track.row[name] for name in ("track_id", "source", "path", "piece_id")} | each
+            for track, each in zip(tracks, scores, strict=True)
+        ],
+    )
+
+
+def scorable_tracks(corpus: Corpus, split: Split) -> list[Track]:
+    """Positive-only labels cannot say that a note is wrong, so they score nothing for the notes task."""
+    tracks = [track for track in corpus.filter(split=split) if track.row["labelled_s"] > 0]
+    return [track for track in tracks if corpus.manifest.task == "melody" or not track.positive_only]
+
+
+def _score_tracks(tracks: Sequence[Track], model: Transcriber, pedal: bool) -> list[dict[str, float]]:
+    scores = []
+    for track in tracks:
+        heard, frames = model.hear_track(track), track.frame_labels()
+        if heard.f0_hz is None or frames.f0_hz is None:
+            scores.append(note_scores(track.notes(), heard.notes, labelled=frames.labelled, pedal=pedal))
+        else:
+            from notemill.report.melody_metrics import melody_scores
+
+            scores.append(melody_scores(frames.f0_hz[frames.labelled], heard.f0_hz[frames.labelled]))
+    return scores
+
+
+def _mean(scores: Sequence[dict[str, float]]) -> dict[str, float]:
+    return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}

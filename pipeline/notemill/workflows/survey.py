@@ -1,0 +1,138 @@
+"""The first pass over a recipe's inputs: their content hashes, lengths and fingerprints, each found only once."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from notemill import storage
+from notemill.corpus.store import Store
+from notemill.errors import InputError
+from notemill.keys import file_digest, key_of
+from notemill.music import Array
+from notemill.pool import Pool
+from notemill.sources import fingerprints
+from notemill.sources.base import Input, Source
+from notemill.workflows.guard import rejecting
+
+Item = TypeVar("Item")
+_DIGESTS_RECEIPT = "digests"
+_MAX_BATCHES = 64
+_MAX_BATCH_SIZE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    """An input that can be read."""
+
+    source: str
+    item: Input
+    digest: str  # Of its files' roles and bytes.
+    key: str  # Of its survey's receipt.
+    duration_s: float
+    fingerprint: Array
+    audio_signature: Array
+
+
+def digest_files(locations: Sequence[str], store: Store, pool: Pool) -> tuple[dict[str, str | InputError], Any]:
+    """Each file's SHA-256, and a receipt that saves reading it again while its size and times stay the same."""
+    known = store.receipts([_DIGESTS_RECEIPT]).get(_DIGESTS_RECEIPT, {})
+    stamps = dict(zip(locations, _stamps(locations), strict=True))
+    digests: dict[str, str | InputError] = {name: known[stamp] for name, stamp in stamps.items() if stamp in known}
+    missing = [name for name in stamps if name not in digests]
+    found = pool.map(_digest_batch, list(in_batches(missing)), label="Reading new files")
+    digests.update(zip(missing, (digest for batch in found for digest in batch), strict=True))
+    receipt = {stamps[name]: digest for name, digest in digests.items() if isinstance(digest, str) and stamps[name]}
+    return digests, receipt
+
+
+def remember_digests(store: Store, receipt: Any) -> None:
+    store.write_receipt(_DIGESTS_RECEIPT, receipt)
+
+
+def survey_inputs(
+    sources: Mapping[str, Source[Any]],
+    inputs: Sequence[tuple[str, Input]],
+    digests: Mapping[str, str],
+    store: Store,
+    pool: Pool,
+    *,
+    remember: bool,
+) -> list[Surveyed | InputError]:
+    """Survey each (source name, input) that has no receipt yet."""
+    identities = {name: key_of(s.settings.kind, s.version, s.survey_identity()) for name, s in sources.items()}
+    contents = [key_of({role: digests[file] for role, file in item.files.items()}) for _name, item in inputs]
+    keys = [
+        key_of("survey", fingerprints.FINGERPRINT_VERSION, identities[name], content)
+        for (name, _item), content in zip(inputs, contents, strict=True)
+    ]
+    receipts = store.receipts(keys)
+    results: list[Any] = [receipts.get(key) for key in keys]
+    missing = [index for index, result in enumerate(results) if result is None]
+    batches = [[(keys[index], *inputs[index]) for index in batch] for batch in in_batches(missing)]
+    found = pool.map(_survey_batch, batches, sources, store if remember else None, label="Surveying inputs")
+    for index, result in zip(missing, (result for batch in found for result in batch), strict=True):
+        results[index] = result
+    return [
+        result
+        if isinstance(result, InputError)
+        else Surveyed(name, item, content, key, result["duration_s"], *map(_decoded, result["prints"]))
+        for (name, item), content, key, result in zip(inputs, contents, keys, results, strict=True)
+    ]
+
+
+def in_batches(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
+    """Batches small enough to share out evenly, and large enough that scheduling them costs little."""
+    size = min(max(1, math.ceil(len(items) / _MAX_BATCHES)), _MAX_BATCH_SIZE)
+    return (items[first : first + size] for first in range(0, len(items), size))
+
+
+def _stamps(locations: Sequence[str]) -> Iterator[str | None]:
+    """For each file, a key that changes whenever it does. Remote folders are listed, not asked file by file."""
+    listings: dict[str, dict[str, Any]] = {}
+    for location in locations:
+        fs, path = storage.filesystem(location)
+        folder = location.rpartition("/")[0]
+        try:
+            if storage.is_remote(location) and folder not in listings:
+                listings[folder] = {entry["name"]: entry for entry in fs.ls(path.rpartition("/")[0], detail=True)}
+            info = listings[folder][path] if folder in listings else fs.info(path)
+        except (OSError, KeyError):
+            yield None
+            continue
+        marks = [str(info[name]) for name in ("mtime", "created", "ino", "ETag", "etag", "generation") if name in info]
+        yield key_of(location, info["size"], marks) if marks else None
+
+
+def _digest_batch(locations: Sequence[str]) -> list[str | InputError]:
+    return [rejecting(location, file_digest, location) for location in locations]
+
+
+def _survey_batch(
+    batch: Sequence[tuple[str, str, Input]], sources: Mapping[str, Source[Any]], store: Store | None
+) -> list[Any]:
+    results = []
+    for key, name, item in batch:
+        results.append(rejecting(item.path, _survey, sources[name], item))
+        if store and not isinstance(results[-1], InputError):
+            store.write_receipt(key, results[-1])
+    return results
+
+
+def _survey(source: Source[Any], item: Input) -> dict[str, Any]:
+    survey = source.survey(item)
+    prints = (
+        () if survey.notes is None else fingerprints.fingerprint(survey.notes),
+        () if survey.audio is None else fingerprints.audio_signature(survey.audio),
+    )
+    encoded = [base64.b64encode(np.asarray(each, fingerprints.FINGERPRINT_DTYPE).tobytes()).decode() for each in prints]
+    return {"duration_s": float(survey.duration_s), "prints": encoded}
+
+
+def _decoded(text: str) -> Array:
+    return np.frombuffer(base64.b64decode(text), fingerprints.FINGERPRINT_DTYPE)
