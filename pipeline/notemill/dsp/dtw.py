@@ -23,7 +23,7 @@ def unit_rows(features: Array, *, silence: float = 1e-6) -> Array:
     """Rows of length one. An added column holds `silence`, so rows much shorter than that match only each other."""
     rows = np.empty((len(features), features.shape[1] + 1), dtype=np.float32)
     rows[:, :-1], rows[:, -1] = features, silence
-    rows /= _lengths(rows)[:, None]
+    rows /= row_lengths(rows)[:, None]
     return rows
 
 
@@ -106,14 +106,14 @@ def matching_stretches(
     return stretches[::-1], float(best[-1])
 
 
-def _lengths(rows: Array) -> Array:
+def row_lengths(rows: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
 def _coarser(features: Array) -> Array:
     # Means of unlike rows are short, and would cost more than a held chord wherever they were put.
     means = pooled(features, _LEVEL_FACTOR)
-    means *= (pooled(_lengths(features), _LEVEL_FACTOR) / np.maximum(_lengths(means), 1e-12))[:, None]
+    means *= (pooled(row_lengths(features), _LEVEL_FACTOR) / np.maximum(row_lengths(means), 1e-12))[:, None]
     return means
 
 
