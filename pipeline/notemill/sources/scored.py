@@ -47,6 +47,9 @@ class Scored(Source[ScoredSettings]):
                 found.append(Input(path, {"audio": path, "score": (own or shared)[0]}))
         return found
 
+    def survey_identity(self) -> None:
+        return None
+
     def survey(self, item: Input) -> Survey:
         audio = read_audio(item.path)
         return Survey(len(audio) / RATE_HZ, read_score(item.files["score"]), audio)

@@ -13,4 +13,4 @@ class BootstrapSettings(Settings):
     rounds: Annotated[int, Field(ge=0, le=100)] = 1
     """The most times to label and retrain. The first round that is not kept is the last."""
     min_gain: Share = 0.0
-    """A round is kept if it raises validation onset F1 (for melody, overall accuracy) by more than this; 0.01 is a point."""
+    """A round is kept if it raises the validation score by more than this; 0.01 is a point."""
