@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from notemill import storage
-from notemill.corpus.manifest import current_build_id, manifest_name, read_manifest
+from notemill.corpus.manifest import Manifest, current_build_id, manifest_name, read_manifest
 from notemill.corpus.reader import Corpus, open_corpus, read_table
 from notemill.corpus.schema import TRACKS
 from notemill.corpus.store import Store
@@ -23,6 +23,7 @@ from notemill.pool import Pool
 from notemill.sources.fingerprints import audio_signature, fingerprint
 from notemill.sources.label_sync import synchronise, synchronise_f0
 from notemill.workflows.check_files import BUILD_AGAIN, Finding, check_files
+from notemill.workflows.cluster import open_pool
 from notemill.workflows.splits import Candidate, assign_splits
 
 # Wider than a build's own tolerance: a track may be a short excerpt, in a room, of the recording that was checked.
@@ -40,10 +41,17 @@ class _Inspection:
     signature: Array | None = None
 
 
-def check(corpus: storage.Location | Corpus, *, listen: bool = True) -> list[Finding]:
+def check(
+    corpus: storage.Location | Corpus,
+    *,
+    quick: bool = False,
+    workers: int | Pool | None = None,
+    scheduler: str | None = None,
+) -> list[Finding]:
     """Everything wrong with the latest build of a corpus, each with its remedy. A sound corpus gives an empty list.
 
-    Without `listen` no audio is decoded, so labels are not compared with it and leaks are found from notes alone.
+    With `quick` no audio is decoded, so labels are not compared with it and leaks are found from notes alone.
+    It runs in this process unless it is given `workers` or a `scheduler`.
     """
     if isinstance(corpus, Corpus):
         corpus = corpus.store.root
@@ -58,7 +66,11 @@ def check(corpus: storage.Location | Corpus, *, listen: bool = True) -> list[Fin
         kind, state = ("manifest", "damaged") if storage.exists(location) else ("missing", "gone")
         return [Finding(kind, location, f"the manifest is {state}, so nothing else can be checked", BUILD_AGAIN)]
 
-    pool = Pool()
+    with open_pool(0 if workers is None and not scheduler else workers, scheduler) as pool:
+        return _check_build(store, manifest, pool, listen=not quick)
+
+
+def _check_build(store: Store, manifest: Manifest, pool: Pool, *, listen: bool) -> list[Finding]:
     findings, seen = check_files(store, manifest, pool)
     is_changed = bool(findings)
     try:
@@ -92,10 +104,9 @@ def _inspect(track: Track, listen: bool, is_changed: bool) -> _Inspection:
 
 def _label_findings(track: Track, audio: Array, notes: Notes, f0_hz: Array | None) -> Iterator[Finding]:
     path, origin, is_clean = track.row["path"], track.row["origin"], track.row["augmented_from"] is None
-    remedy = (
-        f"Delete {track.row['notes_file']} and {track.row['frames_file']} from the corpus and run `notemill build` "
-        "again; if that changes nothing, mend the input or name it in its source's `exclude`"
-    )
+    remedy = "Mend any damaged file named above; otherwise correct the input, or name it in its source's `exclude`"
+    if track.row["kind"] == "recorded":
+        remedy += ". If the source has `sync = false`, remove that and build again"
     if origin == "rendered" and is_clean and (n_silent := int((~audible(audio, notes[~notes.tied])).sum())):
         n_struck = int((~notes.tied).sum())
         if n_silent > max(_SILENT_SHARE * n_struck, 2):

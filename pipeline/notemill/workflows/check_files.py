@@ -73,6 +73,8 @@ def _check_table_folders(store: Store, manifest: Manifest) -> tuple[list[Finding
             findings.append(Finding("stray", f"{folder}/{entry}", problem, "Move it out of the corpus"))
         for entry, name in shards.items():
             view, shard = f"{folder}/{entry}", store.location(name)
+            if os.path.realpath(view) == os.path.realpath(shard):  # The small tables have no second name.
+                continue
             if entry not in present:
                 findings.append(Finding("missing", view, f"the {table} table has lost this file", BUILD_AGAIN))
             elif not (os.path.exists(shard) and os.path.exists(view) and os.path.samefile(shard, view)):
