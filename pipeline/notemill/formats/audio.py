@@ -102,7 +102,7 @@ def _with_first_decoder(path: Location, use: Callable[[AudioFile, Decoder], Resu
                 return use(file, decoder)
             except DecodeError as failure:
                 failures.append(str(failure))
-    cause = f"it cannot be decoded as audio ({'; '.join(failures) or 'unknown encoding'})"
+    cause = f"it cannot be decoded as audio ({failures[-1] if failures else 'unknown encoding'})"
     raise InputError(path, cause, "Check that it plays, and export it again as WAV or FLAC")
 
 

@@ -10,6 +10,9 @@ _SOUNDFILE_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"OggS
 _MPEG_WAVE_FORMATS = (0x50, 0x55)
 _UNKNOWN_SIZE = 0xFFFFFFFF
 _LARGEST_OGG_PAGE = 65_307
+_ASF_HEADER = bytes.fromhex("3026b2758e66cf11a6d900aa0062ce6c")
+_ASF_DATA = bytes.fromhex("3626b2758e66cf11a6d900aa0062ce6c")
+_ASF_PADDING = bytes.fromhex("74d40618dfca0945a4ba9aabcb96aae8")
 _TRAILER = re.compile(rb"\x00?(TAG|ID3|APETAGEX)")
 _CHUNK_NAME = re.compile(rb"[A-Za-z_][A-Za-z0-9_ ]{3}")
 
@@ -22,6 +25,7 @@ class AudioFile:
         self._patches: dict[int, bytes] = {}
         self.size = file.seek(0, 2)
         self.repairs: list[str] = []
+        self.ogg_clock = 0  # the sample count on the last page
         self._skip_leading_tags()
         magic = self.peek(0, 4)
         # MPEG audio goes to FFmpeg: libsndfile stops at a guessed length, and its decoder writes to stderr.
@@ -29,10 +33,12 @@ class AudioFile:
         self.suits_ffmpeg = magic != b"RIFX"  # FFmpeg reads big-endian WAV as noise.
         if magic in (b"RIFF", b"RIFX") and self.peek(8, 4) == b"WAVE":
             self._mend_wave("<" if magic == b"RIFF" else ">")
-        elif magic == b"FORM" and int.from_bytes(self.peek(4, 4)) > self.size:
+        elif self._stated_size(magic) > self.size:
             self.repairs.append("the file is shorter than its header says; read what is there")
         elif magic == b"OggS":
             self._inspect_ogg()
+        elif self.peek(0, 16) == _ASF_HEADER:
+            self._mend_asf()
 
     def peek(self, position: int, n_bytes: int) -> bytes:
         if position >= self.size:
@@ -68,6 +74,13 @@ class AudioFile:
             self._start += length
             self.size -= length
 
+    def _stated_size(self, magic: bytes) -> int:
+        """The size in an AIFF, RF64 or Wave64 header; 0 for other formats."""
+        if magic == b"FORM":
+            return int.from_bytes(self.peek(4, 4))
+        position = {b"RF64": 20, b"riff": 16}.get(magic)
+        return int.from_bytes(self.peek(position, 8), "little") if position else 0
+
     def _mend_wave(self, order: str) -> None:
         position = 12
         while len(header := self.peek(position, 10)) >= 8:
@@ -102,6 +115,14 @@ class AudioFile:
                 return True
         return False
 
+    def _mend_asf(self) -> None:
+        """Tag editors can leave the tail of an old header ahead of the audio; present it as padding."""
+        header_length = int.from_bytes(self.peek(16, 8), "little")
+        n_stray = self.peek(header_length, 1 << 20).find(_ASF_DATA)
+        if n_stray >= 24:
+            self._patches[header_length] = _ASF_PADDING + struct.pack("<Q", n_stray)
+            self.repairs.append("ignored stray bytes after the header")
+
     def _inspect_ogg(self) -> None:
         tail = self.peek(max(0, self.size - 2 * _LARGEST_OGG_PAGE), 2 * _LARGEST_OGG_PAGE)
         page = tail[tail.rfind(b"OggS\x00") :]
@@ -109,6 +130,7 @@ class AudioFile:
             return
         # libsndfile stops after the first of several chained streams, which differ in serial number.
         self.suits_soundfile = page[14:18] == self.peek(14, 4)
+        self.ogg_clock = int.from_bytes(page[6:14], "little", signed=True)
         length = 27 + page[26] + sum(page[27 : 27 + page[26]])
         if len(page) < length or not page[5] & 0x04:
             self.repairs.append("the stream has no end mark, so it may be cut short; read what is there")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from notemill.music import Array
 
 BLOCK_SAMPLES = 1 << 16
 _SMALLEST_GAP_S = 0.02  # Containers round timestamps to a millisecond or so.
-# Where a file does not record its encoder's delay: LAME's 576 samples plus the decoder's 529, and one AAC frame.
-_USUAL_DELAY_SAMPLES = {("mp3", "mp3"): 1105, ("wav", "mp3"): 1105, ("aac", "aac"): 1024}
+# What the common encoders put ahead of the sound, for files that do not record it. MP3's is 576 plus the decoder's 529.
+_USUAL_DELAY_SAMPLES = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
 
 
 class DecodeError(Exception):
@@ -50,13 +51,24 @@ def _open_with_soundfile(file: AudioFile) -> Iterator[Stream]:
             return False  # Otherwise every read ends with a seek, which is slow, and fails if the length is unknown.
 
     def blocks() -> Iterator[Array]:
+        n_samples = 0
         while len(block := sound.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+            n_samples += len(block)
             yield block
+        if sound.format in ("OGG", "FLAC") and n_samples < sound.frames < 2**62:
+            raise DecodeError("samples are missing")  # libsndfile closes up a hole, which would shift what follows.
 
     file.seek(0)
     try:
         with Forward(file) as sound:
-            yield Stream(sound.samplerate, sound.channels, sound.frames if sound.frames < 2**62 else None, blocks())
+            stream = Stream(sound.samplerate, sound.channels, sound.frames if sound.frames < 2**62 else None, blocks())
+            late_s = (
+                file.ogg_clock / (48_000 if sound.subtype == "OPUS" else sound.samplerate)
+                - sound.frames / sound.samplerate
+            )
+            if late_s > 0.1:
+                stream.repairs.append(f"the stream's first {late_s:.2f} s are missing; times count from what is there")
+            yield stream
     except soundfile.LibsndfileError as error:
         raise DecodeError(error.error_string.removeprefix("Error : ").rstrip(".")) from error
 
@@ -75,6 +87,8 @@ def _open_with_ffmpeg(file: AudioFile) -> Iterator[Stream]:
                 raise DecodeError("it has no audio track")
             yield _ffmpeg_stream(container, track)
     except av.FFmpegError as error:
+        if file.peek(4, 4) == b"ftyp":
+            raise DecodeError("this MP4 file is damaged, or was cut short before its index") from error
         raise DecodeError(str(error.strerror)) from error
 
 
@@ -82,16 +96,28 @@ def _ffmpeg_stream(container: Any, track: Any) -> Stream:
     if track.codec_context is None:
         raise DecodeError("FFmpeg has no decoder for its codec")
     repairs: list[str] = []
-    frames = _decoded_frames(container, track, repairs)
+    packets = container.demux(track)
+    first_packet = next(packets, None)
+    frames = _decoded_frames(chain([first_packet] if first_packet else [], packets), repairs)
     first = next(frames, None)
+    if first is None and repairs:
+        raise DecodeError("every packet is damaged")
     if first is None:
         return Stream(track.rate or 0, track.channels, 0, iter(()))
-    kind = container.format.name.split(",")[0]
-    delay = 0 if track.start_time else _USUAL_DELAY_SAMPLES.get((kind, track.codec_context.codec.canonical_name), 0)
-    if delay:
-        repairs.append(f"the file does not state its encoder delay; removed the usual {delay} samples")
+
+    kind, codec = container.format.name.split(",")[0], track.codec_context.codec.canonical_name
     n_samples = _stated_length(container, track, kind, first.sample_rate)
-    blocks = _without_first(delay, _blocks(first, frames, repairs))
+    # In these two formats FFmpeg's timestamps can miss part of a hole.
+    least_s = (n_samples or 0) / first.sample_rate if kind in ("mp3", "flac") else 0.0
+    blocks = _blocks(first, frames, repairs, least_s)
+    was_trimmed = first_packet is not None and first.pts != first_packet.pts
+    if codec in _USUAL_DELAY_SAMPLES and not was_trimmed:
+        delay = _USUAL_DELAY_SAMPLES[codec]
+        repairs.append(f"the file does not state its encoder delay; removed the usual {delay} samples")
+        blocks, n_samples = _without_first(delay, blocks), max(0, (n_samples or 0) - delay) or None
+    if codec in ("wmav1", "wmav2") and container.metadata.get("encoder", "").startswith("Lavf"):
+        # FFmpeg's decoder drops two frames, where its own encoder adds only one.
+        blocks = chain([np.zeros((first.samples, first.layout.nb_channels), dtype=np.float32)], blocks)
     return Stream(first.sample_rate, first.layout.nb_channels, n_samples, blocks, repairs, padded=kind == "mov")
 
 
@@ -102,15 +128,17 @@ def _stated_length(container: Any, track: Any, kind: str, rate_hz: int) -> int |
         return int(itunes_fields[3], 16) or None
     if track.duration and (kind in ("mov", "flac", "wv") or (kind == "mp3" and track.start_time)):
         return round(track.duration * track.time_base * rate_hz)
+    if kind == "matroska" and container.duration and len(container.streams) == 1 and not track.start_time:
+        return round(container.duration / 1e6 * rate_hz)
     return None
 
 
-def _decoded_frames(container: Any, track: Any, repairs: list[str]) -> Iterator[Any]:
+def _decoded_frames(packets: Iterator[Any], repairs: list[str]) -> Iterator[Any]:
     import av
 
     n_damaged = 0
     try:
-        for packet in container.demux(track):
+        for packet in packets:
             try:
                 yield from packet.decode()
             except av.FFmpegError:
@@ -121,40 +149,43 @@ def _decoded_frames(container: Any, track: Any, repairs: list[str]) -> Iterator[
         repairs.append(f"skipped {n_damaged} damaged packet(s)")
 
 
-def _blocks(first: Any, frames: Iterator[Any], repairs: list[str]) -> Iterator[Array]:
-    """Gather frames into blocks shaped like the first. Gaps become silence, so that what follows keeps its time."""
+def _blocks(first: Any, frames: Iterator[Any], repairs: list[str], least_s: float) -> Iterator[Array]:
+    """Gather frames into blocks shaped like the first. Gaps become silence, so that what follows keeps its time.
+
+    If there was damage and the result is still shorter than `least_s`, its times cannot be trusted.
+    """
     import av
 
     rate_hz, channels = first.sample_rate, first.layout.nb_channels
     converter, converting = None, None
-    due_s, missing_s = first.time, 0.0
+    start_s, given_s, filled_s, is_broken = first.time or 0.0, 0.0, 0.0, False
 
     def convert(frame: Any) -> Iterator[Array]:
         for block in converter.resample(frame) if converter else ():
             yield block.to_ndarray().reshape(-1, channels)
 
-    frame = first
-    while frame is not None:
-        time_s = frame.time
-        gap_s = 0.0 if time_s is None or due_s is None else time_s - due_s
+    for frame in chain([first], frames):
+        # Measuring against a count of samples, not the last timestamp, lets jitter cancel out.
+        gap_s = 0.0 if frame.time is None else frame.time - start_s - given_s
+        is_broken |= abs(gap_s) > _SMALLEST_GAP_S
         shape = (frame.format.name, frame.layout.name, frame.sample_rate)
         if gap_s > _SMALLEST_GAP_S or shape != converting:
             yield from convert(None)
             converter, converting = av.AudioResampler("flt", first.layout, rate_hz, BLOCK_SAMPLES), shape
         if gap_s > _SMALLEST_GAP_S:
-            missing_s += gap_s
+            filled_s, given_s = filled_s + gap_s, given_s + gap_s
             for remaining in range(round(gap_s * rate_hz), 0, -BLOCK_SAMPLES):
                 yield np.zeros((min(remaining, BLOCK_SAMPLES), channels), dtype=np.float32)
-            due_s = time_s
-        # Counting samples, not trusting each timestamp, lets jitter cancel out; a restarted clock is followed.
-        due_s = time_s if due_s is None or gap_s < -1 else due_s
-        due_s = None if due_s is None else due_s + frame.samples / frame.sample_rate
+        elif gap_s < -1:
+            start_s += gap_s  # The clock restarts where streams are joined.
+        given_s += frame.samples / frame.sample_rate
         frame.pts = None
         yield from convert(frame)
-        frame = next(frames, None)
     yield from convert(None)
-    if missing_s:
-        repairs.append(f"filled {missing_s:.2f} s of missing audio with silence")
+    if is_broken and given_s < least_s - _SMALLEST_GAP_S:
+        raise DecodeError(f"it is damaged inside, and {least_s - given_s:.2f} s are missing at an unknown place")
+    if filled_s:
+        repairs.append(f"filled {filled_s:.2f} s of missing audio with silence")
 
 
 def _without_first(n_samples: int, blocks: Iterator[Array]) -> Iterator[Array]:

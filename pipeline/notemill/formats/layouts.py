@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -70,11 +71,20 @@ def layout_of(table: Table) -> Layout:
 def header_layout(table: Table) -> Layout | None:
     """The layout that the nearest header above the table names, if there is one."""
     filled = [at for at, column in enumerate(table.columns) if any(column)]
-    for line in reversed(table.preamble[-50:]):
+    lines, units = table.preamble[-50:], []
+    if len(lines) > 1 and all(_unit_alone(cell) for cell in split(lines[-1], table.separator)[:2]):
+        names = split(lines[-2], table.separator)
+        if _named_layout(names):
+            lines, units = lines[:-1], split(lines[-1], table.separator)  # a row of units under the names
+    for line in reversed(lines):
         line = re.sub(r"(?i)^[ ]*(#+|%+|//)[ ]*((columns|fields|format):\s*)?", "", line)
         # A header in a comment often has another separator than the rows.
         for separator in (table.separator, *SEPARATORS):
             names = split(re.sub(r" +(?=[(\[])", "", line) if separator == " " else line, separator)
+            names = [
+                f"{name} {unit}" if _unit_alone(unit) else name
+                for name, unit in zip_longest(names, units, fillvalue="")
+            ]
             layout = _named_layout(names)
             is_prose = separator == " " and len(names) > len(table.columns) > 0
             if "onset" in layout and "pitch" in layout and not is_prose:
@@ -84,6 +94,10 @@ def header_layout(table: Table) -> Layout | None:
             if len(layout) >= 2 and len(names) == len(filled):
                 return _completed(table, layout, names)
     return None
+
+
+def _unit_alone(cell: str) -> bool:
+    return cell.strip("()[] ").lower() in _UNITS
 
 
 def _named_layout(names: list[str]) -> Layout:
@@ -154,6 +168,9 @@ def _layout_from_values(table: Table) -> Layout:
     if table.separator == "," and len(order) > 3 and not any(re.search("[.,:]", "".join(texts[at])) for at in order):
         cause = "with no header and no decimal point, its commas may mark decimals as well as columns"
         raise InputError(table.path, cause, NAME_THE_COLUMNS, "ambiguous")
+    if len(order) > 2 and _has_several_f0s(*(values[at] for at in order[:3])):
+        cause = "it seems to give several frequencies a frame, and an F0 track has one"
+        raise InputError(table.path, cause, "Keep the melody's column, or give notes instead", "ambiguous")
     choices = [order[1:], order] if len(order) > 2 and _counts_rows(values[order[0]]) else [order]
     for columns in choices:
         layout = _f0_layout(columns, values) or _note_layout(columns, values, texts)
@@ -166,6 +183,13 @@ def _layout_from_values(table: Table) -> Layout:
 def _is_frame_times(values: Array) -> bool:
     steps = np.diff(values)
     return len(steps) > 0 and _mostly((steps > 0) & (steps <= _LONGEST_HOP_S))
+
+
+def _has_several_f0s(times: Array, second: Array, third: Array) -> bool:
+    """Rows on an even grid, where the second column cannot be offsets nor the third durations."""
+    is_grid = len(times) > 3 and _is_frame_times(times) and np.ptp(np.diff(times)) < 0.002
+    could_be_offsets = _mostly((second > times) & (second - times <= _LONGEST_USUAL_NOTE_S))
+    return bool(is_grid and not could_be_offsets and np.any(third > _LOWEST_USUAL_PITCH))
 
 
 def _f0_layout(columns: list[int], values: dict[int, Array]) -> Layout | None:

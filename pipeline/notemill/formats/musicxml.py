@@ -6,6 +6,7 @@ import io
 import warnings
 import zipfile
 import zlib
+from itertools import accumulate, zip_longest
 from typing import Any
 from xml.etree import ElementTree
 
@@ -19,6 +20,8 @@ from notemill.music import UNKNOWN, Array, Notes
 from notemill.storage import Location
 
 MUSICXML_SUFFIXES = (".musicxml", ".mxl", ".xml")
+
+Timeline = list[tuple[float, Any]]  # music21 objects, each with its start in quarters
 
 _DEFAULT_QUARTERS_PER_MINUTE = 120.0
 _GRACE_QUARTERS = 0.125
@@ -42,12 +45,11 @@ def parse_musicxml(path: Location, data: bytes) -> Notes:
         with warnings.catch_warnings(action="ignore"):
             importer = MusicXMLImporter()
             importer.xmlRootToScore(root, importer.stream)
-            staves = [_unfolded(staff.toSoundingPitch()).flatten() for staff in importer.stream.parts]
+            written = list(importer.stream.parts)
+            order = _playing_order(written)
+            staves = [_unfolded(staff.toSoundingPitch(), order) for staff in written]
             # The staves of one piano are named after their part, as in "P1-Staff2".
-            names = [
-                str(staff.id).split("-Staff")[0] if "-Staff" in str(staff.id) else id(staff)
-                for staff in importer.stream.parts
-            ]
+            names = [str(staff.id).split("-Staff")[0] if "-Staff" in str(staff.id) else id(staff) for staff in written]
             parts = list(dict.fromkeys(names))
             notes = Notes.concatenate(
                 _staff_notes(staff).with_columns(part=parts.index(name))
@@ -88,23 +90,38 @@ def _unpacked(path: Location, data: bytes) -> bytes:
         return member("" if entry is None else entry.get("full-path", ""))
 
 
-def _unfolded(staff: Any) -> Any:
-    return staff.expandRepeats() if staff.hasMeasures() else staff
+def _playing_order(staves: list[Any]) -> list[tuple[int, float]]:
+    """Each bar's index and start in quarters, as played. Endings and jumps are often marked on the top staff only."""
+    from music21.repeat import Expander
+
+    bars = [list(staff.getElementsByClass("Measure")) for staff in staves]
+    if not bars or not bars[0]:
+        return []
+    lengths = [max(float(bar.quarterLength) for bar in column if bar is not None) for column in zip_longest(*bars)]
+    expander = Expander(staves[0])
+    indices = range(len(lengths)) if expander.isExpandable() is None else expander.measureMap()
+    return list(zip(indices, accumulate((lengths[index] for index in indices), initial=0.0), strict=False))
 
 
-def _staff_notes(staff: Any) -> Notes:
-    """The notes of a flattened staff, timed in quarters."""
+def _unfolded(staff: Any, order: list[tuple[int, float]]) -> Timeline:
+    bars = [[(float(each.offset), each) for each in bar.flatten()] for bar in staff.getElementsByClass("Measure")]
+    played = [(start + offset, each) for index, start in order if index < len(bars) for offset, each in bars[index]]
+    return [(0.0, staff.getInstrument()), *played]
+
+
+def _staff_notes(staff: Timeline) -> Notes:
+    """The notes of a staff, timed in quarters."""
     from music21 import chord, harmony, instrument, note
 
     rows: list[list[float]] = []
     tied_from: dict[int, list[float]] = {}
     program = UNKNOWN
-    for element in staff:
+    for start, element in staff:
         if isinstance(element, instrument.Instrument) and element.midiProgram is not None:
             program = element.midiProgram
         if not isinstance(element, note.Note | chord.Chord) or isinstance(element, harmony.Harmony):
             continue
-        start, end = float(element.offset), float(element.offset + element.quarterLength)
+        end = start + float(element.quarterLength)
         if element.duration.isGrace:
             start = max(0.0, start - _GRACE_QUARTERS)
             end = start + _GRACE_QUARTERS
@@ -122,13 +139,13 @@ def _staff_notes(staff: Any) -> Notes:
     return Notes.of(starts, ends, pitches, program=programs)[ends > starts]
 
 
-def _seconds(quarters: Array, staves: list[Any]) -> Array:
+def _seconds(quarters: Array, staves: list[Timeline]) -> Array:
     """A tempo mark on any staff holds for all of them."""
     tempos = {0.0: _DEFAULT_QUARTERS_PER_MINUTE}
     for staff in reversed(staves):
-        for mark in staff.getElementsByClass("MetronomeMark"):
-            if (mark.numberSounding or mark.number or 0) > 0:
-                tempos[float(mark.getOffsetBySite(staff))] = mark.getQuarterBPM()
+        for start, mark in staff:
+            if "MetronomeMark" in mark.classSet and (mark.numberSounding or mark.number or 0) > 0:
+                tempos[start] = mark.getQuarterBPM()
     changes, per_minute = np.array(sorted(tempos.items())).T
     changes_s = np.r_[0.0, np.cumsum(np.diff(changes) * 60 / per_minute[:-1])]
     current = np.searchsorted(changes, quarters, side="right") - 1

@@ -19,6 +19,7 @@ SEPARATORS = ("\t", ";", "|", ",", " ")
 
 # A backslash starts the frequency range that Audacity writes under a label.
 _COMMENT_MARKS = ("#", '"#', "%", "//", "\\")
+_SPREADSHEET_ERROR = re.compile(r'"?#(N/A|[A-Z/0]+[!?]|#+[,;\t] *\d)')
 _TRAILING_COMMENT = re.compile(r"\s#\s.*")
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "“": '"', "”": '"', "\u200b": None, "\u200e": None})
 _SAMPLE_LINES = 200
@@ -90,7 +91,7 @@ def parse_table(path: Location, text: str) -> Table:
     content = [
         (number, _TRAILING_COMMENT.sub("", line) if "#" in line else line)
         for number, line in enumerate(lines, 1)
-        if line.strip(' \t,;|"') and not line.lstrip(" \t,;").startswith(_COMMENT_MARKS)
+        if not _is_blank_or_comment(line)
     ]
     sample = [line for _, line in content[:: len(content) // _SAMPLE_LINES + 1]]
     separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
@@ -98,7 +99,7 @@ def parse_table(path: Location, text: str) -> Table:
     if not shapes:
         return Table(path, separator, [line for line in lines if line.strip()], [], [])
     usual = max(reversed(shapes), key=shapes.__getitem__)
-    first = next(index for index, (_, line) in enumerate(content) if _is_row(split(line, separator), usual))
+    first = _first_row([line for _, line in content], separator, usual)
     preamble = [line for line in lines[: content[first][0] - 1] if line.strip()]
 
     rows, line_numbers, n_skipped = [], [], 0
@@ -114,6 +115,11 @@ def parse_table(path: Location, text: str) -> Table:
     return Table(path, separator, preamble, columns, line_numbers, repairs)
 
 
+def _is_blank_or_comment(line: str) -> bool:
+    start = line.lstrip(" \t,;|")
+    return not start.strip(' \t,;|"') or (start.startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(start))
+
+
 def _value_columns(row: list[str]) -> frozenset[int]:
     return frozenset(at for at, cell in enumerate(row[:_MAX_COLUMNS]) if cells.is_value(cell))
 
@@ -125,11 +131,18 @@ def _fit(lines: list[str], separator: str) -> float:
     return sum(n_values / n_cells for n_values, n_cells in counts if n_values >= 2)
 
 
-def _is_row(row: list[str], usual: frozenset[int]) -> bool:
-    """Whether a line belongs to the table. A damaged first row does, so that it is reported, not taken for a title."""
-    found = _value_columns(row) & usual
-    is_blank = [at >= len(row) or row[at].lower() in cells.MISSING for at in usual - found]
-    if min(usual) in found and len(row) > 1 and all(is_blank) and (len(found) > 1 or len(usual) == 2):
-        return True
-    has_digits = all(at < len(row) and re.search(r"\d", row[at]) for at in usual - found)
-    return len(found) >= 2 and (min(usual) in found or has_digits)
+def _first_row(lines: list[str], separator: str, usual: frozenset[int]) -> int:
+    """Where the rows start. A damaged first row counts, so that it is reported and not taken for a title."""
+
+    def resembles_row(line: str) -> bool:
+        row = split(line, separator) + [""] * _MAX_COLUMNS
+        n_values = len(_value_columns(row) & usual)
+        n_words = sum(row[at].lower() not in cells.MISSING and not re.search(r"\d", row[at]) for at in usual)
+        return n_values >= 2 or (n_values == 1 and not n_words)
+
+    first = next(at for at, line in enumerate(lines) if _value_columns(split(line, separator)) >= usual)
+    while first and resembles_row(lines[first - 1]):
+        first -= 1
+    # pandas heads unnamed columns with their numbers.
+    names = [cell for cell in split(lines[first], separator) if cell]
+    return first + (names == [str(at) for at in range(len(names))] and first + 1 < len(lines))

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "big5", "cp949", "cp1253", "mac_roman"]
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -52,6 +53,10 @@ def decode(data: bytes) -> str:
 
 
 def _decode_legacy(data: bytes) -> str:
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    n_stray = len(_STRAY_BYTE.findall(mixed))
+    if len(mixed) - len(mixed.encode("ascii", errors="ignore")) > 2 * n_stray:  # UTF-8, edited in an older program
+        return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", errors="replace"), mixed)
     western = data.decode("cp1252", errors="replace")
     if _reads_as_western(western):
         return western
