@@ -85,15 +85,15 @@ def read_manifest(store: Store, build_id: str) -> Manifest:
         raise NotemillError(f"{location}: the manifest is damaged. Build the corpus again.") from error
 
 
-def publish(store: Store, manifest: Manifest) -> None:
-    """Make a build, whose files are all stored, the one that readers see. Doing it again mends its links."""
+def add_build(store: Store, manifest: Manifest) -> None:
+    """Record a build whose files are all stored. Doing it again mends its links."""
     if not storage.is_remote(store.root):
         _link_tables(Path(store.root), manifest)
     store.write(manifest_name(manifest.build_id), manifest.model_dump_json().encode())
-    make_current(store, manifest.build_id)
 
 
 def make_current(store: Store, build_id: str) -> None:
+    """Make a recorded build the one that readers see."""
     if not storage.is_remote(store.root):
         root = Path(store.root)
         for table in TABLES:

@@ -38,7 +38,7 @@ class AugmentSettings(Settings):
     """Variants are resampled by a whole number of semitones, up to this many either way."""
     detune: Share = 0.5
     """The share of variants that are also resampled by less than half a semitone."""
-    detune_percent: Annotated[_Range, Field(json_schema_extra={"items": {"minimum": 0, "maximum": 2.5}})] = [0.5, 2.0]
+    detune_percent: _Range = Field([0.5, 2.0])
     """The range of that change of speed, up or down. At most 2.5, so that every note keeps its name."""
     room: Share = 0.9
     """The share of variants that are played in a room."""
@@ -52,7 +52,7 @@ class AugmentSettings(Settings):
     """The share of variants that get noise."""
     noise_recordings: RecipePaths = Field(default_factory=list)
     """Files or folders of noise, with no music in them. Left out, noise is generated."""
-    snr_db: _Range = [20.0, 55.0]
+    snr_db: _Range = Field([20.0, 55.0])
     """The range of the music's level over the noise."""
 
     def model_post_init(self, _context: Any) -> None:

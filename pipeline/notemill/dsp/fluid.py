@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import threading
+import weakref
 from collections.abc import Iterator
 from ctypes import c_int, c_void_p
 from functools import cache, lru_cache
@@ -65,6 +66,7 @@ class Font:
     def __init__(self, path: str) -> None:
         self._on_demand = _native().pin_preset is not None
         self._holder = library().Synth(channels=16, **{"synth.dynamic-sample-loading": int(self._on_demand)})
+        weakref.finalize(self, self._holder.delete).atexit = False
         self._id = self._holder.sfload(path)
         if self._id < 0:
             raise UsageError(f"{path}: FluidSynth cannot load this as a SoundFont. Give an .sf2 or .sf3 file.")
@@ -76,10 +78,6 @@ class Font:
     def keep_loaded(self, bank: int, program: int) -> None:
         if self._on_demand:
             _native().pin_preset(self._holder.synth, self._id, bank, program)
-
-    def __del__(self) -> None:
-        with contextlib.suppress(Exception):  # The library may be gone already when Python exits.
-            self._holder.delete()
 
 
 @lru_cache(maxsize=6)

@@ -22,7 +22,8 @@ from notemill.music import Array
 from notemill.pool import Pool
 
 _CHUNK_ROWS = 512
-_PROBE_ROWS = 12_000  # From each part: enough for means, gradients and the choice of landmarks.
+_DRAFT_LANDMARKS = 600
+_PROBE_ROWS = 60_000  # Enough for means, gradients and the choice of landmarks.
 _TOLERANCE = 3e-3
 
 
@@ -75,36 +76,38 @@ def fit_kernel_svms(
     metric_rounds: int = 3,
     width: float = 0.5,
     penalties: Sequence[float] = (0.3,),
+    after: KernelSVM | None = None,
     seed: int = 0,
     label: str | None = None,
 ) -> list[KernelSVM]:
     """One SVM for each penalty, sharing a metric and landmarks, for the caller to choose from on validation data.
 
     `parts` are Examples or handles to them, each in random order. The exponent at a typical distance is `-2 * width`.
+    The first round takes its metric from `after`, if that is given.
     """
-    n_rows, n_positive, total, scatter = pool.sum(_moments, parts)
+    n_probes = _PROBE_ROWS // len(parts)
+    n_rows, n_positive, total, scatter = pool.sum(_moments, parts, n_probes)
     if not 0 < n_positive < n_rows:
         raise UsageError("There are too few labelled notes to train on. Add more training data.")
     mean = total / n_rows
     covariance = scatter / n_rows - np.outer(mean, mean)
-    projection = np.eye(len(mean))
-    svm: KernelSVM | None = None
+    svm, fitted = after, []
     with progress.stage(label, metric_rounds + 3 * len(penalties)) as advance:
         for round_index in range(metric_rounds + 1):
             last = round_index == metric_rounds
+            projection = np.eye(len(mean))
             if svm is not None:
-                projection = _metric(
-                    *pool.sum(_gradient_scatter, parts, svm), n_dimensions if last else 2 * n_dimensions
-                )
-            scaled = projection * np.sqrt(width / max(np.trace(projection.T @ covariance @ projection), 1e-12))
-            count = n_landmarks if last else min(n_landmarks, 600)
-            drawn = pool.map(_draw_landmarks, parts, svm, -(-count // len(parts)), seed + round_index)
-            blank = KernelSVM(mean.astype(np.float32), scaled.astype(np.float32), np.zeros(0), np.zeros(0))
-            blank = replace(blank, landmarks=blank.project(np.unique(np.concatenate(drawn), axis=0)))
-            fitted = []
-            rows = pool.keep(_projected, parts, blank, None if last else 3 * _PROBE_ROWS)
-            start = None if svm is None else _imitation(svm, blank, np.unique(np.concatenate(drawn), axis=0))
-            for penalty in penalties if last else (max(penalties),):
+                (gradient_scatter,) = pool.sum(_gradient_scatter, parts, svm, n_probes)
+                projection = _metric(gradient_scatter, n_dimensions if last else 2 * n_dimensions)
+            projection *= np.sqrt(width / max(np.trace(projection.T @ covariance @ projection), 1e-12))
+            count = -(-(n_landmarks if last else min(n_landmarks, _DRAFT_LANDMARKS)) // len(parts))
+            drawn = np.concatenate(pool.map(_draw_landmarks, parts, svm, n_probes, count, seed + round_index))
+            drawn = np.unique(drawn, axis=0)
+            blank = KernelSVM(mean.astype(np.float32), projection.astype(np.float32), np.zeros(0), np.zeros(0))
+            blank = replace(blank, landmarks=blank.project(drawn))
+            rows = pool.keep(_projected, parts, blank, None if last else 3 * n_probes)
+            start, fitted = None if svm is None else _imitation(svm, blank, drawn), []
+            for penalty in penalties if last else (min(penalties),):
                 start = _fit_weights(pool, rows, blank, penalty, start, _TOLERANCE if last else 10 * _TOLERANCE)
                 fitted.append(replace(blank, weights=start))
                 advance(3 if last else 1)
@@ -145,9 +148,9 @@ def _metric(gradient_scatter: Array, n_dimensions: int) -> Array:
     return np.asarray(vectors * np.maximum(values, 1e-30) ** 0.25)
 
 
-def _moments(examples: Examples) -> tuple[int, int, Array, Array]:
-    x = examples.x[:_PROBE_ROWS].astype(np.float64)
-    return len(x), int((examples.y[:_PROBE_ROWS] > 0).sum()), x.sum(axis=0), x.T @ x
+def _moments(examples: Examples, n_probes: int) -> tuple[int, int, Array, Array]:
+    x = examples.x[:n_probes].astype(np.float64)
+    return len(x), int((examples.y[:n_probes] > 0).sum()), x.sum(axis=0), x.T @ x
 
 
 def _projected(examples: Examples, svm: KernelSVM, n_rows: int | None) -> Examples:
@@ -156,19 +159,21 @@ def _projected(examples: Examples, svm: KernelSVM, n_rows: int | None) -> Exampl
     return replace(examples, x=np.concatenate([svm.project(chunk) for chunk in chunks]))
 
 
-def _gradient_scatter(examples: Examples, svm: KernelSVM) -> tuple[Array]:
+def _gradient_scatter(examples: Examples, svm: KernelSVM, n_probes: int) -> tuple[Array]:
     """The sum of the gradient's outer products, over the rows that are near the boundary."""
-    projected = svm.project(examples.x[:_PROBE_ROWS])
-    terms = svm.similarities(projected) * svm.weights[:-1].astype(np.float32)
-    scores = terms.sum(axis=1)
-    near = np.abs(scores + svm.weights[-1]) < 1.2
-    gradients = (terms[near] @ svm.landmarks - scores[near, None] * projected[near]) @ svm.projection.T
-    return (gradients.T.astype(np.float64) @ gradients,)
+    scatter = np.zeros((svm.projection.shape[1],) * 2)
+    for first in range(0, min(len(examples), n_probes), _CHUNK_ROWS):
+        projected = svm.project(examples.x[first : first + _CHUNK_ROWS])
+        terms = svm.similarities(projected) * svm.weights[:-1].astype(np.float32)
+        scores = terms.sum(axis=1)
+        gradients = (terms @ svm.landmarks - scores[:, None] * projected)[np.abs(scores + svm.weights[-1]) < 1.2]
+        scatter += gradients.T @ gradients
+    return (svm.projection @ scatter @ svm.projection.T,)
 
 
-def _draw_landmarks(examples: Examples, svm: KernelSVM | None, count: int, seed: int) -> Array:
+def _draw_landmarks(examples: Examples, svm: KernelSVM | None, n_probes: int, count: int, seed: int) -> Array:
     """Rows of both classes in equal numbers, mostly those that the last SVM found hard."""
-    examples = examples[: 2 * _PROBE_ROWS]
+    examples = examples[:n_probes]
     chance = np.ones(len(examples))
     if svm is not None:
         chance = 0.03 + np.clip(1 - examples.y * svm.decision_function(examples.x), 0, 1)

@@ -31,8 +31,8 @@ class SourceSettings(Settings):
     """Globs for files to leave out, matched against the name, with or without its extension, and the path."""
     max_hours: Annotated[float, Field(gt=0)] | None = None
     """A cap on its hours before augmentation, met with excerpts from all across its files."""
-    augment: bool = True
-    """Whether its training tracks are augmented."""
+    copies: Annotated[int, Field(ge=0, le=100)] | None = None
+    """How many variants to make of each of its training tracks, in place of `augment.copies`."""
     licence: str | None = None
     """The terms of its files, for the tracks' rows and the data set card."""
 
@@ -121,9 +121,13 @@ class Source(ABC, Generic[SettingsType]):
         """How many times over an input's length counts toward `max_hours`."""
         return 1
 
+    def max_share(self) -> float | None:
+        """The most of the training hours that may come from this source."""
+        return getattr(self.settings, "max_share", None)
+
     def identity(self) -> Any:
         """A JSON value for all that shapes its clips beside the inputs. Name other files by digest, not by path."""
-        return self.settings.model_dump(mode="json", exclude=set(SourceSettings.model_fields))
+        return self.settings.model_dump(mode="json", exclude={*SourceSettings.model_fields, "max_share"})
 
     def survey_identity(self) -> Any:
         """The part of `identity` that shapes a survey."""

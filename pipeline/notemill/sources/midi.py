@@ -18,7 +18,7 @@ from notemill.formats.midi import MIDI_SUFFIXES, read_performance, sounding_note
 from notemill.music import Clip, Performance, Window
 from notemill.settings import OneOrMore, resolve_path
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
-from notemill.sources.discovery import source_files
+from notemill.sources.discovery import folded, source_files
 
 
 def _soundfont(text: str, info: ValidationInfo) -> str:
@@ -47,6 +47,8 @@ class MidiSettings(SourceSettings):
     """How many times each file is rendered, going round the SoundFonts from a random one. Left out: once with each."""
     programs: Programs = Field(default_factory=list)
     """General MIDI programs, from 0. In each take, each part draws one of them. Left out: the file's own."""
+    parts: Annotated[list[str], OneOrMore] = Field(default_factory=list)
+    """The names of the tracks to play. Left out: all of them."""
     lead: str | None = None
     """For the melody task, the name of the track that has the melody. Left out, it is found from the notes."""
 
@@ -65,14 +67,14 @@ class Midi(Source[MidiSettings]):
     def identity(self) -> Any:
         return super().identity() | {"soundfonts": [soundfonts.digest(font) for font in self.settings.soundfonts]}
 
-    def survey_identity(self) -> None:
-        return None
+    def survey_identity(self) -> list[str]:
+        return self.settings.parts
 
     def clips_per_input(self) -> int:
         return self.settings.takes or len(self.settings.soundfonts)
 
     def survey(self, item: Input) -> Survey:
-        performance = read_performance(item.path)
+        performance = self._read(item)
         notes = sounding_notes(replace(performance, keys=performance.keys[synthesis.has_pitch(performance)]))
         if not len(notes):
             raise InputError(item.path, "it has no pitched notes", "Leave it out of the source", "no_notes")
@@ -82,7 +84,7 @@ class Midi(Source[MidiSettings]):
         return next(self.excerpts(item, [(0, self.survey(item).duration_s)], context))
 
     def excerpts(self, item: Input, windows: Sequence[Window], context: Context) -> Iterator[list[Clip]]:
-        performance = read_performance(item.path)
+        performance = self._read(item)
         for window in windows:
             first_font = int(context.rng(window, "font").integers(len(self.settings.soundfonts)))
             takes = [
@@ -92,6 +94,17 @@ class Midi(Source[MidiSettings]):
                 for take in range(self.clips_per_input())
             ]
             yield [take for take in takes if take is not None]
+
+    def _read(self, item: Input) -> Performance:
+        performance = read_performance(item.path)
+        if not self.settings.parts:
+            return performance
+        names = [folded(name) for name in self.settings.parts]
+        wanted = [index for index, part in enumerate(performance.parts) if folded(part.name.strip()) in names]
+        if not wanted:
+            cause = f"it has no track named {' or '.join(self.settings.parts)}"
+            raise InputError(item.path, cause, "Change `parts`, or leave the file out", "no_notes")
+        return replace(performance, keys=performance.keys[np.isin(performance.keys.part, wanted)])
 
     def _take(
         self, item: Input, whole: Performance, window: Window, font_index: int, take: int, context: Context

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import re
 from typing import Annotated
 
 from pydantic import AfterValidator, ValidationInfo
@@ -18,7 +19,7 @@ from notemill.sources.discovery import Neighbours, source_files, stem_of
 
 
 def _label_pattern(text: str, info: ValidationInfo) -> str:
-    if "{name}" not in text:
+    if "{name}" not in text and "{folder}" not in text:
         raise ValueError('needs {name}, which stands for the audio file\'s name, as in "{name}REF.txt"')
     return resolve_path(text, info) if text.startswith(("$", "~")) else text.replace("\\", "/")
 
@@ -27,7 +28,7 @@ class RecordedSettings(SourceSettings):
     """Recordings with labels."""
 
     labels: Annotated[str, AfterValidator(_label_pattern)] | None = None
-    """The label file, relative to the audio file, with {name} for its name. Left out: the file of the same name."""
+    """The label file, relative to the audio file: {name} is that file's name, and {folder} its folder's."""
     sync: bool = True
     """Whether to correct an offset or drift between labels and audio, and to reject labels of another piece."""
 
@@ -73,7 +74,8 @@ class Recorded(Source[RecordedSettings]):
             found = next(iter(neighbours.with_suffixes(path, LABEL_SUFFIXES)), None)
             wanted = f"{stem_of(path)} with one of {', '.join(LABEL_SUFFIXES)}"
         else:
-            wanted = self.settings.labels.replace("{name}", stem_of(path))
+            fields = {"{name}": stem_of(path), "{folder}": posixpath.basename(posixpath.dirname(path))}
+            wanted = re.sub(r"\{name\}|\{folder\}", lambda match: fields[match[0]], self.settings.labels)
             found = neighbours.find(_beside(path, wanted))
         if found is None:
             remedy = 'Add it, set `labels` to its pattern, or use kind = "unlabeled"'

@@ -95,8 +95,8 @@ def batch_jobs(jobs: Sequence[Job], batch_audio_s: float) -> list[list[Job]]:
     return batches
 
 
-def publish_build(plan: Plan) -> BuildResult:
-    """Write the tables and the manifest of a plan whose jobs are all done, and make it the current build."""
+def publish_build(plan: Plan, *, current: bool = True) -> BuildResult:
+    """Write the tables and the manifest of a plan whose jobs are all done and, if `current`, switch readers to it."""
     store, recipe = plan.workshop.store, plan.recipe
     tracks, rejects, files, built_s = _collect(plan)
     if not tracks:
@@ -136,7 +136,9 @@ def publish_build(plan: Plan) -> BuildResult:
         receipts=sorted({*plan.survey_keys, *(unit.key for unit in units), *(unit.clips_key for unit in units)}),
     )
     changed = manifests.current_build_id(store) != build_id
-    manifests.publish(store, manifest)
+    manifests.add_build(store, manifest)
+    if current:
+        manifests.make_current(store, build_id)
     for message in plan.messages:
         log.warning("%s", message)
     return BuildResult(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -67,7 +68,7 @@ def plan_build(
     inputs, rejects = _discover(sources)
     library_files = _library_files(recipe)
     model_path, model_id = _labeller(sources, model)
-    previous = _previous_placements(store)
+    previous = _previous_placements(store, recipe)
     if remember:
         store.claim()
 
@@ -162,15 +163,23 @@ def _labeller(sources: Mapping[str, Source[Any]], model: storage.Location | None
     return file, load_model(file).model_id
 
 
-def _previous_placements(store: Store) -> Mapping[str, tuple[str, str]]:
-    build_id = current_build_id(store)
+def _previous_placements(store: Store, recipe: Recipe) -> Mapping[str, tuple[str, str]]:
+    """Where the last build put each input. New shares or a new seed ask for a new draw."""
+    if (build_id := current_build_id(store)) is None:
+        return {}
     try:
-        return read_manifest(store, build_id).placements if build_id else {}
+        manifest = read_manifest(store, build_id)
     except UsageError:
         raise
     except NotemillError:
         log.warning("The last build's manifest cannot be read, so pieces may move between splits.")
         return {}
+    changed = [
+        key for key in ("seed", "validation_share", "test_share") if manifest.recipe[key] != getattr(recipe, key)
+    ]
+    if changed and any(source.split is None for source in recipe.sources.values()):
+        log.warning("The recipe's %s has changed, so pieces are dealt to the splits afresh.", changed[0])
+    return {} if changed else manifest.placements
 
 
 def _place(
@@ -190,7 +199,7 @@ def _place(
             train_only=sources[each.source].train_only,
             fingerprint=each.fingerprint,
             audio_signature=each.audio_signature,
-            group=each.item.group,
+            group=each.item.group and f"{each.source}/{each.item.group}",
         )
         for each in surveyed
     ]
@@ -202,8 +211,25 @@ def _place(
             rejects.append(reject_row(each.source, each.item.path, placement.leak))
         else:
             placed.append(_Placed(each, placement.piece_id, cast(Split, placement.split)))
-    placements: dict[str, tuple[str, str]] = {p.surveyed.digest: (p.piece_id, p.split) for p in placed}
+    placements = {each.digest: (p.piece_id, p.split) for each, p in zip(surveyed, assignment.placements, strict=True)}
     return placed, placements, tuple(assignment.messages)
+
+
+def _budget_s(sources: Mapping[str, Source[Any]], name: str, placed: Sequence[_Placed]) -> float | None:
+    """The most seconds of input that a source may use, by its `max_hours` and its share of the training hours."""
+
+    def cap_s(source: Source[Any]) -> float:
+        return (source.settings.max_hours or math.inf) * 3600
+
+    budget_s, share = cap_s(sources[name]), sources[name].max_share()
+    if share is not None and share < 1:
+        train_s = Counter[str]()
+        for each in placed:
+            train_s[each.surveyed.source] += each.surveyed.duration_s * (each.split == "train")
+        others = [(key, source) for key, source in sources.items() if source.max_share() is None]
+        others_s = sum(min(train_s[key] * source.clips_per_input(), cap_s(source)) for key, source in others)
+        budget_s = min(budget_s, others_s * share / (1 - share)) if others_s else budget_s
+    return None if math.isinf(budget_s) else budget_s / sources[name].clips_per_input()
 
 
 def _jobs(
@@ -213,14 +239,14 @@ def _jobs(
     settings, layout = source.settings, workshop.layout
     placed = [each for each in everything if each.surveyed.source == name]
     identity = key_of(name, settings.kind, source.version, source.identity(), recipe.task, recipe.seed)
-    budget_s = settings.max_hours * 3600 / source.clips_per_input() if settings.max_hours else None
+    budget_s = _budget_s(workshop.sources, name, everything)
     sampling_keys = [key_of(recipe.seed, name, each.surveyed.digest) for each in placed]
     chosen = choose_windows(sampling_keys, [each.surveyed.duration_s for each in placed], budget_s)
     training = [each.surveyed.item for each in placed if each.split == "train"]
     n_seen: Counter[str] = Counter()
     for each, windows in zip(placed, chosen, strict=True):
         item, digest = each.surveyed.item, each.surveyed.digest
-        n_copies = recipe.augment.copies if each.split == "train" and settings.augment else 0
+        n_copies = recipe.copies(name) if each.split == "train" else 0
         remix = source.remixes and n_copies > 0
         companions = source.companions(item, training) if remix else {}
         n_seen[digest] += 1  # Identical files stay separate tracks.

@@ -59,6 +59,11 @@ class Recipe(Settings):
         settings = self.sources[name]
         return source_type(settings.kind)(settings)
 
+    def copies(self, name: str) -> int:
+        """How many variants each training track of a source gets. `augment = false` overrules the source."""
+        own = self.sources[name].copies
+        return own if own is not None and self.augment.copies else self.augment.copies
+
     def feature_sets(self) -> list[str]:
         names = set(estimator_type(self.method, self.task).feature_sets)
         for name in self.features:

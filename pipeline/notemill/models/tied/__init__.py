@@ -1,0 +1,1 @@
+"""The stages of `tied-svm` for the notes task."""

@@ -1,0 +1,173 @@
+"""`tied-svm` for the notes task: one cascade of SVMs, shared by all 88 keys."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from notemill.corpus.track import Track
+from notemill.dsp.spectra import pitch_spectra
+from notemill.errors import UsageError
+from notemill.models.base import TrainingData, Transcriber
+from notemill.models.kernel import KernelSVM, fit_kernel_svms
+from notemill.models.solver import fit_svm
+from notemill.models.tied import examples, extents, tuning
+from notemill.models.tied.cascade import Cascade, Judge
+from notemill.models.tied.proposals import LINEAR_TAPS
+from notemill.music import N_KEYS, Array, Posteriors
+
+_LINEAR_HOURS, _LINEAR_ROWS = 1.5, 300_000  # The linear heads have few weights, so a sample settles them.
+_LINEAR_PENALTY = 2000.0  # In the spectra's steps.
+_SCOUT_HOURS, _SCOUT_ROWS = 3.0, 250_000
+_HELD_HOURS, _HELD_ROWS = 2.0, 250_000
+_VALIDATION_HOURS = 1.0
+_PROPOSAL_FLOOR = -0.7
+_FAINT_ONSET = 0.1  # The most probability that the linear head alone gives an onset.
+
+
+class TiedSVM(Transcriber):
+    """Linear SVMs propose onsets, an RBF SVM judges them, and another finds where each note ends.
+
+    `landmarks` is the size of the judge's kernel: more is slower and more accurate. `max_examples` bounds the memory
+    that the workers need between them. One of `penalties` is chosen on the validation split.
+    """
+
+    feature_sets = ("spectra",)
+
+    def __init__(
+        self,
+        landmarks: Annotated[int, Field(ge=20, le=6000)] = 1500,
+        max_examples: Annotated[int, Field(ge=1000)] = 500_000,
+        penalties: Annotated[tuple[Annotated[float, Field(gt=0)], ...], Field(min_length=1)] = (1.0, 0.25),
+        seed: int = 0,
+    ) -> None:
+        self.landmarks = landmarks
+        self.max_examples = max_examples
+        self.penalties = penalties
+        self.seed = seed
+
+    def hear(self, audio: Array) -> Posteriors:
+        return self.hear_spectra(pitch_spectra(audio))
+
+    def hear_track(self, track: Track) -> Posteriors:
+        return self.hear_spectra(track.features("spectra"))
+
+    def hear_spectra(self, spectra: Array, *, judge: Judge | None = None) -> Posteriors:
+        """As `hear`, from stored features. `judge` stands in for the kernel SVM: proposals' rows to their margins."""
+        if not spectra.any():
+            return Posteriors(*np.zeros((2, len(spectra), N_KEYS), dtype=np.float32))
+        cascade = self.cascade() if judge is None else replace(self.cascade(), judge=judge)
+        onsets, linear_struck, held = cascade.run(spectra)
+        struck = _FAINT_ONSET * _probability(linear_struck, [3.0, -1.0])
+        at = onsets.frames.clip(0, len(spectra) - 1), onsets.keys
+        struck[at] = np.maximum(struck[at], _probability(onsets.margins, self.onset_calibration_))
+        onsets = cascade.accepted(onsets)
+        confidence = _probability(onsets.margins, self.onset_calibration_)
+        notes = extents.draw_notes(
+            held, onsets, confidence, held_threshold=self.held_threshold_, start_cost=self.start_cost_
+        )
+        return Posteriors(_probability(held, self.held_calibration_), struck, notes)
+
+    def cascade(self) -> Cascade:
+        """The fitted stages."""
+        judge, held = KernelSVM(**self.judge_).decision_function, KernelSVM(**self.held_)
+        return Cascade(self.linear_, self.proposal_floor_, judge, self.onset_threshold_, self.lag_frames_, held)
+
+    def _fit(self, data: TrainingData) -> None:
+        if all(track.positive_only for track in data.train):
+            raise UsageError(
+                "Every training track is positive-only, so none shows what is not a note. Add another source."
+            )
+        validation = _sample([t for t in data.validation if not t.positive_only] or data.train, _VALIDATION_HOURS)
+        heads = {"sounding": examples.sounding_examples, "struck": examples.struck_examples}
+        self.linear_ = np.array([self._fit_linear(data, name, gather) for name, gather in heads.items()])
+        self.proposal_floor_ = _PROPOSAL_FLOOR
+        cascade = Cascade(self.linear_, self.proposal_floor_, lag_frames=0.5)
+
+        judges = self._fit_judges(data, cascade)
+        best, cascade, self.onset_calibration_ = tuning.tune_onsets(
+            data.pool, validation, cascade, [judge.decision_function for judge in judges]
+        )
+        self.judge_, self.penalty_ = judges[best].arrays(), sorted(self.penalties, reverse=True)[best]
+        self.onset_threshold_, self.lag_frames_ = cascade.onset_threshold, cascade.lag_frames
+
+        held = self._fit_held(data, cascade)
+        self.held_ = held.arrays()
+        self.held_threshold_, self.start_cost_, self.held_calibration_ = tuning.tune_extents(
+            data.pool, validation, replace(cascade, held=held), data.pedal
+        )
+
+    def _fit_linear(self, data: TrainingData, name: str, gather: examples.Gather) -> Array:
+        parts = self._collect(data, gather, _LINEAR_ROWS, _LINEAR_HOURS, f'Sampling "{name}" frames')
+        penalty = _LINEAR_PENALTY * np.eye(len(LINEAR_TAPS))
+        label = f'Fitting the "{name}" SVM'
+        return fit_svm(data.pool, parts, n_features=len(LINEAR_TAPS), penalty=penalty, tolerance=1e-3, label=label)
+
+    def _fit_judges(self, data: TrainingData, cascade: Cascade) -> list[KernelSVM]:
+        """A small judge learns from a sample, and then picks the hard proposals of the whole corpus for the real one."""
+        gather = partial(examples.judge_examples, cascade)
+        parts = self._collect(data, gather, _SCOUT_ROWS, _SCOUT_HOURS, "Sampling onset proposals")
+        (scout,) = fit_kernel_svms(
+            data.pool,
+            parts,
+            n_landmarks=min(self.landmarks, 600),
+            metric_rounds=2,
+            seed=self.seed,
+            label="Fitting a first judge",
+        )
+        gather = partial(examples.judge_examples, replace(cascade, judge=scout.decision_function))
+        parts = self._collect(data, gather, self.max_examples, math.inf, "Mining hard proposals")
+        return fit_kernel_svms(
+            data.pool,
+            parts,
+            n_landmarks=self.landmarks,
+            metric_rounds=1,
+            penalties=sorted(self.penalties, reverse=True),
+            after=scout,
+            seed=self.seed,
+            label="Fitting the onset judge",
+        )
+
+    def _fit_held(self, data: TrainingData, cascade: Cascade) -> KernelSVM:
+        parts = self._collect(
+            data, partial(examples.held_examples, cascade), _HELD_ROWS, _HELD_HOURS, "Sampling held keys"
+        )
+        (held,) = fit_kernel_svms(
+            data.pool,
+            parts,
+            n_landmarks=min(self.landmarks // 2, 500),
+            n_dimensions=30,
+            metric_rounds=2,
+            penalties=(1.0,),
+            seed=self.seed,
+            label="Fitting note ends",
+        )
+        return held
+
+    def _collect(self, data: TrainingData, gather: examples.Gather, n_rows: int, hours: float, label: str) -> list[Any]:
+        """Examples, left on the workers. How tracks are grouped depends on the corpus alone, not on the cluster."""
+        tracks = _sample(data.train, hours)
+        labelled_s = sum(track.row["labelled_s"] for track in tracks)
+        n_parts = min(len(tracks), 2 * int(np.clip(labelled_s // 7200, 2, 32)))
+        by_length = sorted(tracks, key=lambda track: -track.duration_s)
+        groups = [by_length[first::n_parts] for first in range(n_parts)]
+        rows_per_s = min(n_rows, self.max_examples) / labelled_s
+        return data.pool.keep(examples.collect, groups, gather, rows_per_s, data.pedal, self.seed, label=label)
+
+
+def _sample(tracks: Sequence[Track], hours: float) -> list[Track]:
+    """Tracks up to about so many hours. Their ids are hashes, so the order of those is a fair draw."""
+    drawn = sorted(tracks, key=lambda track: track.track_id)
+    starts_s = np.cumsum([0, *(track.duration_s for track in drawn[:-1])])
+    return [track for track, start_s in zip(drawn, starts_s, strict=True) if start_s < 3600 * hours]
+
+
+def _probability(margins: Array, calibration: Sequence[float]) -> Array:
+    slope, bias = calibration
+    return np.asarray(0.5 + 0.5 * np.tanh(margins * (slope / 2) + bias / 2), dtype=np.float32)
