@@ -59,8 +59,8 @@ class Survey:
 class Labeller(Protocol):
     """A trained model, as sources see it."""
 
-    task: ClassVar[Task]
-    hears_one_note: ClassVar[bool]  # If so, its labels for the notes task are positive-only.
+    task: Task
+    hears_one_note: bool  # If so, its labels for the notes task are positive-only.
 
     @property
     def model_id(self) -> str: ...

@@ -14,7 +14,7 @@ from notemill.corpus.track import Track
 from notemill.dsp.augment import AugmentSettings, Library, augment
 from notemill.errors import InputError
 from notemill.keys import key_of
-from notemill.models.base import Transcriber
+from notemill.models.pseudo import Teacher
 from notemill.models.store import load_model
 from notemill.music import Clip, Split, Task, Window
 from notemill.sources.base import Context, Input, Source
@@ -131,5 +131,5 @@ def _write_unit(job: Job, unit: Unit, clips: Sequence[Clip], workshop: Workshop)
 
 
 @lru_cache(maxsize=1)
-def _model(file: str | None, _model_id: str | None) -> Transcriber:
-    return load_model(file)
+def _model(file: str | None, _model_id: str | None) -> Teacher:
+    return Teacher(load_model(file))
