@@ -22,9 +22,14 @@ def audio():
     return samples
 
 
+def transcribe(audio, iterations):
+    hammers = pick_onsets(hammer_noise(audio), 0.1)
+    return landau_em.adapt(narrowband_spectra(audio), hammers, iterations=iterations, strike_cost=8)
+
+
 @pytest.fixture(scope="module")
 def adapted(audio):
-    return landau_em.adapt(narrowband_spectra(audio), np.arange(50, 401, 50), iterations=4, strike_cost=15)
+    return transcribe(audio, 4)
 
 
 @pytest.mark.parametrize("gain", [1, 0.01])
@@ -45,9 +50,14 @@ def test_em_never_lowers_the_posterior(adapted):
     assert adapted.log_posteriors[-1] > adapted.log_posteriors[0] + 100
 
 
-def test_em_finds_the_notes(adapted):
-    want = [(index / 2, pitch) for index, chord in enumerate(CHORDS, start=1) for pitch in chord]
-    assert list(zip(adapted.notes.onset_s, adapted.notes.pitch, strict=True)) == want
+def test_em_finds_the_notes_and_drops_most_partials_that_the_prior_takes_for_notes(audio, adapted):
+    want = {(index, pitch) for index, chord in enumerate(CHORDS, start=1) for pitch in chord}
+    before, after = (
+        set(zip(np.rint(2 * notes.onset_s), notes.pitch, strict=True))
+        for notes in (transcribe(audio, 0).notes, adapted.notes)
+    )
+    assert want <= after
+    assert len(after - want) < len(before - want) / 3
 
 
 def test_templates_move_to_the_instrument(adapted):

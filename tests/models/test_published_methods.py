@@ -21,6 +21,7 @@ from notemill.models.poliner_melody import PolinerMelody, by_interval
 from notemill.models.poliner_piano import PolinerPiano
 from notemill.models.store import load_model, save_model
 from notemill.music import RATE_HZ, Notes, frame_count, midi_to_hz
+from notemill.workflows.recipe import make_estimator
 
 SCALE = (60, 62, 64, 65, 67, 69)
 BRIGHT, HOLLOW = (1, 0.6, 0.4, 0.25), (1, 0.02, 0.7, 0.02, 0.4)
@@ -54,7 +55,8 @@ def labels(method, notes):
 @cache
 def fitted(method, **parameters):
     tunes = [tune(seed) for seed in range(5)]
-    return method(**parameters).fit([play(notes) for notes in tunes], [labels(method, notes) for notes in tunes])
+    model = make_estimator(method.name, method.task, parameters)  # As a recipe's [train] table would.
+    return model.fit([play(notes) for notes in tunes], [labels(method, notes) for notes in tunes])
 
 
 VARIANTS = [

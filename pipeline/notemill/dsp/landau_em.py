@@ -19,7 +19,7 @@ AGE_FRAMES = np.array([3, 5, 8, 13, 21, 34, 55, 90, 150, 250, 400])
 SPREAD = 0.22  # A partial's standard deviation, as a share of its mean.
 _SPIKE_WIDTH_BINS = 0.9
 _SPIKE_WIDTH_SHARE = 0.0045  # Of the frequency: room for mistuning and inharmonicity.
-_DECLINE_HZ = 1000.0
+_DECLINE_HZ = 700.0
 _DECAY_FRAMES = 30.0
 _DECAY_POWER = 1.0
 _HAMMER_LEVEL = 0.01
@@ -30,8 +30,11 @@ _NOISE_OF_LEVEL = 0.005
 _SILENCE = 1e-5
 _LONGEST_SEGMENT_FRAMES = 25
 _LEAST_RISE = 0.3  # Of the level that the partials reach.
-_LEAST_FUNDAMENTAL = 0.15  # Of the loudest bin.
+_LEAST_FUNDAMENTAL = 0.1  # Of the loudest bin.
 _HOLD_COST = 0.5
+_RISE_LAG_FRAMES = 2  # Partials rise fastest a little after the hammer is heard.
+_EARLY_VIEW_FRAMES = 6
+_STEEPEST = 0.7  # The rise at a note's hammer is at least this share of the rise 50 ms either side.
 # A template is its prior times three factors. For each: the axes of (notes, ages, bins) that share a value, and the
 # standard deviation of the Gaussian prior on its log. They are the room's colour, a note's partials, and its decay.
 _FACTORS = (((0, 1), 0.2), ((1,), 0.4), ((2,), 0.2))
@@ -107,8 +110,10 @@ def gather_evidence(spectra: Array, hammers: Array) -> Evidence:
         ]
     )
     lengths = np.diff(starts, append=n_frames)
-    early = np.minimum(5, lengths // 2)  # The window reaches six frames each way, so views keep off the next strike.
-    view_frames = starts[:, None] + np.c_[early, np.clip(lengths - 6, early, 15)]
+    early = np.minimum(
+        _EARLY_VIEW_FRAMES, lengths * 2 // 3
+    )  # The window reaches six frames each way, so views keep off the next strike.
+    view_frames = starts[:, None] + np.c_[early, np.clip(lengths - 4, early, 16)]
     observed = spectra[view_frames].astype(np.float32)
     level = ndimage.maximum_filter1d(spectra.max(1), 6 * FRAMES_PER_S)[view_frames][..., None]
     floor = ndimage.uniform_filter1d(ndimage.minimum_filter1d(observed, 7, axis=2), 31, axis=2)
@@ -123,7 +128,7 @@ def rising_notes(spectra: Array, starts: Array) -> Array:
     """Which notes could have been struck at each frame: their fundamental is there, and their partials rise."""
 
     def at(offset: int) -> Array:
-        frames = starts + offset
+        frames = starts + _RISE_LAG_FRAMES + offset
         return spectra[frames.clip(0, len(spectra) - 1)].astype(np.float32) * (frames >= 0)[:, None]
 
     combs = prior_templates()[:, 3].T
@@ -136,7 +141,7 @@ def rising_notes(spectra: Array, starts: Array) -> Array:
         :, np.rint(midi_to_hz(PITCHES) / NARROW_BIN_HZ).astype(int)
     ]
     present = fundamentals > _LEAST_FUNDAMENTAL * after.max(1, keepdims=True)
-    steepest_here = rise(0, 2) > np.maximum(rise(-5, 2), rise(5, 2))
+    steepest_here = rise(0, 2) > _STEEPEST * np.maximum(rise(-5, 2), rise(5, 2))
     return present & steepest_here & (rise(0, 5) > _LEAST_RISE * (after @ combs))
 
 

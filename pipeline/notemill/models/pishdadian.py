@@ -79,7 +79,9 @@ class _Pishdadian(PublishedMethod):
         self.onset_threshold_ = best_on_validation(data, self._onset_scores, _ONSET_THRESHOLDS, suits=is_music)
 
     def _onset_scores(self, track: Track, thresholds: Sequence[float]) -> list[float]:
-        truth = track.notes()
+        truth = track.notes().sorted()
+        if not _is_melody(truth):
+            return [0.0] * len(thresholds)
         return [onset_f1(truth, self._notes(track, *_note_times(track, threshold))) for threshold in thresholds]
 
     def _hear(self, sound: Sound) -> Posteriors:
@@ -149,7 +151,7 @@ class PishdadianSemiKNN(_Pishdadian):
 
     def _variance_scores(self, track: Track, variances: Sequence[float]) -> list[float]:
         truth = track.notes().sorted()
-        if not len(truth):
+        if not _is_melody(truth):
             return [0.0] * len(variances)
         vectors = self._vectors(track, truth.onset_s, np.minimum(truth.release_s, np.r_[truth.onset_s[1:], np.inf]))
         return [float(np.mean(self._track_notes(*vectors, variance)[0] == truth.pitch)) for variance in variances]
@@ -173,14 +175,19 @@ def most_likely_sequence(candidates: Array, log_weights: Array, log_intervals: A
     return viterbi(log_emission, log_intervals[keys - keys[:, None] + N_KEYS - 1]) + LOWEST_PITCH
 
 
+def _is_melody(notes: Notes) -> bool:
+    """Whether sorted notes come one at a time, near enough."""
+    return len(notes) > 1 and bool(np.mean(np.diff(notes.onset_s) > _CHORD_S) >= _LEAST_MONOPHONIC_SHARE)
+
+
 def _count_intervals(track: Track) -> tuple[Array]:
     """The steps between successive notes, in the parts that play one note at a time."""
     notes, counts = track.notes().sorted(), np.zeros(2 * N_KEYS - 1)
     for part in np.unique(notes.part):
         line = notes[notes.part == part]
-        steps, apart = np.diff(line.pitch), np.diff(line.onset_s) > _CHORD_S
-        if apart.sum() >= _LEAST_MONOPHONIC_SHARE * len(apart):
-            counts += np.bincount(steps[apart & (np.abs(steps) < N_KEYS)] + N_KEYS - 1, minlength=len(counts))
+        if _is_melody(line):
+            steps = np.diff(line.pitch)
+            counts += np.bincount(steps[np.abs(steps) < N_KEYS] + N_KEYS - 1, minlength=len(counts))
     return (counts,)
 
 

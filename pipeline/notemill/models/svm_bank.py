@@ -1,7 +1,6 @@
 """Banks of binary scikit-learn SVMs, fitted in parallel and kept as plain arrays, with Platt's posteriors."""
 
-from __future__ import annotations
-
+# Annotations are not postponed here: subclasses inherit SvmMethod's, and their modules could not resolve the names.
 import logging
 from abc import abstractmethod
 from collections.abc import Sequence
