@@ -23,7 +23,7 @@ _PUBLIC = {
     "f0": "workflows.f0:f0",
     "init": "workflows.init:init",
     "methods": "workflows.methods:methods",
-    "notes": "formats.notes:notes",
+    "notes": "formats.notes:read_notes",
     "rollback": "workflows.promotion:rollback",
     "run": "workflows.run:run",
     "train": "workflows.train:train",

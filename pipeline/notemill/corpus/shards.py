@@ -86,23 +86,26 @@ def write_track(
 
 
 def parquet_bytes(table: pa.Table) -> bytes:
-    """Floats compress best split into byte streams, and everything else through a dictionary."""
-    leaves = {
-        (f"{field.name}.list.element" if field.type.num_fields else field.name): (
-            field.type.value_type if field.type.num_fields else field.type
-        )
-        for field in table.schema
-    }
-    floats = [name for name, kind in leaves.items() if pa.types.is_floating(kind)]
+    """Floats and features are smallest and quickest split into byte streams; but DuckDB cannot read float16 so."""
+    split, through_dictionary, summarised = [], [], []
+    for field in table.schema:
+        is_list = field.type.num_fields > 0
+        name, kind = (f"{field.name}.list.element", field.type.value_type) if is_list else (field.name, field.type)
+        if not pa.types.is_floating(kind) and not pa.types.is_fixed_size_list(field.type):
+            through_dictionary.append(name)
+        elif not pa.types.is_float16(kind):
+            split.append(name)
+        if not is_list:
+            summarised.append(name)
     sink = pa.BufferOutputStream()
     pq.write_table(
         table,
         sink,
         compression="zstd",
         row_group_size=_ROW_GROUP_FRAMES,
-        use_dictionary=[name for name in leaves if name not in floats],
-        use_byte_stream_split=floats,
-        write_statistics=[name for name in leaves if "." not in name],
+        use_dictionary=through_dictionary,
+        use_byte_stream_split=split,
+        write_statistics=summarised,
         write_batch_size=1 << 16,
     )
     return bytes(sink.getvalue())
