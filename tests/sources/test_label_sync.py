@@ -49,6 +49,10 @@ def test_short_clips_pass(end_s):
     assert synchronise("x", AUDIO[: int(end_s * RATE_HZ)], NOTES.excerpt(0, end_s))[1] == UNMOVED
 
 
+def test_a_bar_whose_overtone_is_louder_than_its_note_passes():
+    assert synchronise("x", play(Notes.of(0.2, 0.6, 88)), Notes.of(0.2, 0.6, 84))[1] == UNMOVED
+
+
 def test_labels_of_part_of_the_audio_or_of_more_than_it_pass():
     assert synchronise("x", AUDIO, NOTES[NOTES.pitch >= 64])[1] == UNMOVED
     assert synchronise("x", AUDIO, NOTES[:60])[1] == UNMOVED

@@ -23,7 +23,8 @@ _ATTACK_DELAY_S = 0.012  # from a labelled onset to the steepest rise in a sharp
 _CLICK_DELAY_S = 0.006  # and to the jump in its whole spectrum
 _SHARP_ATTACK_S = 0.075
 _LOWEST_JUDGED_PITCH = 40  # Below E2 the window does not resolve partials well enough to condemn a label.
-_LEAST_MOMENTS = 12
+_LEAST_MOMENTS_TO_MOVE = 4
+_LEAST_MOMENTS_TO_REFUSE = 12
 _STRETCH_MOMENTS = 40
 _F0_BINS = 3  # a semitone
 
@@ -99,7 +100,7 @@ def _settle(path: Location, changes: Changes, sounding_s: Array, audio: Array, *
     if len(changes) and not len(reachable):
         cause = f"the labels start at {changes.times_s[0]:.0f} s but the recording lasts {duration_s:.0f} s"
         raise InputError(path, cause, "Check that they belong to this recording and are in seconds", "wrong_labels")
-    if not len(reachable) or not duration_s:
+    if _n_moments(reachable) < _LEAST_MOMENTS_TO_MOVE or not duration_s:
         return Clock()
 
     def within(clock: Clock) -> Array:
@@ -113,7 +114,7 @@ def _settle(path: Location, changes: Changes, sounding_s: Array, audio: Array, *
     else:
         heard = refine(reachable, Clock(), reach_s=0.1, tilt_s=0.0)
     judged = within(heard) & (changes.rows >= (_LOWEST_JUDGED_PITCH - LOWEST_PITCH) * bins)
-    if _moments(changes[judged]).max(initial=0) >= _LEAST_MOMENTS:
+    if _n_moments(changes[judged]) >= _LEAST_MOMENTS_TO_REFUSE:
         _require_agreement(path, changes[judged], sounding_s[judged], heard, bins)
     return clock
 
@@ -130,12 +131,15 @@ def _simplest(changes: Changes, heard: Clock, audio: Array, *, has_attacks: bool
         heard = level
     if has_attacks and not slowness_s and (lag_s := attack_lag_s(audio, heard(changes.times_s))) is not None:
         delay_s = _CLICK_DELAY_S - lag_s
-    offset_s = heard.offset_s - delay_s
+    offset_s, drift = heard.offset_s - delay_s, heard.drift
     # A slow attack may be labelled anywhere from the key going down, long before it is heard, to its middle.
     is_allowed = -tolerance_s - slowness_s <= offset_s <= tolerance_s + min(6 * slowness_s, 0.25)
     if is_allowed or not _is_better(changes, heard, Clock(delay_s, heard.drift)):
+        if drift and is_allowed and not slowness_s:
+            # An offset too small to correct is about half the labels' own and half error in the slope.
+            drift += offset_s / 2 / changes.times_s[-1]
         offset_s = 0.0
-    return Clock(round(float(offset_s), 4), round(heard.drift, 8))
+    return Clock(round(float(offset_s), 4), round(float(drift), 8))
 
 
 def _attack_s(changes: Changes, clock: Clock) -> float:
@@ -155,6 +159,10 @@ def _is_better(changes: Changes, clock: Clock, rival: Clock) -> bool:
 def _moments(changes: Changes) -> Array:
     """Number the changes so that those of one chord or one slide, which are not separate evidence, share a number."""
     return np.unique(np.rint(changes.times_s * 10), return_inverse=True)[1]
+
+
+def _n_moments(changes: Changes) -> int:
+    return int(_moments(changes).max(initial=-1)) + 1
 
 
 def _by_moment(changes: Changes, values: Array) -> Array:
@@ -200,6 +208,8 @@ def _require_same_key(path: Location, changes: Changes, best_support: float, bin
     def moved(semitones: int) -> Changes:
         return replace(changes, rows=(changes.rows + semitones * bins).clip(0, len(changes.evidence) - 1))
 
+    if _n_moments(changes) < _LEAST_MOMENTS_TO_REFUSE:
+        return
     clock = Clock(_ATTACK_DELAY_S)
     # Octaves are left out: a weak fundamental looks just the same.
     support = {semitones: float(moved(semitones).support(clock).sum()) for semitones in range(-11, 12)}

@@ -26,6 +26,7 @@ _LEAST_AGREEMENT = 0.55
 _LEAST_EXACT_AGREEMENT = 0.35  # Codecs drop landmarks, and chance seldom matches one.
 _LEAST_FIGURES = 14
 _AMPLE_FIGURES = 250
+_FIGURES_A_LEAP = 4  # What each further passage costs: chance can supply a patchwork of short ones.
 _PAUSE_S = 1.5
 _LEAST_IDENTICAL_NOTES = 8
 # Semitones as scale steps, so that every scale makes the same few figures.
@@ -63,6 +64,7 @@ def shared_span(short: Array, long: Array, *, exact: bool = False) -> tuple[int,
     covered = figures[(ours[0] + np.flatnonzero(in_passage)).clip(max=len(figures) - 1)]
     share = len(np.unique(covered)) / len(np.unique(figures))
     n_figures = len(np.unique(figures[ours[:-3][unbroken[:-2] & unbroken[1:-1] & unbroken[2:]]]))
+    n_figures -= _FIGURES_A_LEAP * int((~within).sum())
     # The smaller the share of the shorter input, the more there must be of it: a quoted theme is not enough.
     if n_figures * share**2 < _LEAST_FIGURES and n_figures < _AMPLE_FIGURES:
         return None
