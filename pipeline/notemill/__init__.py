@@ -24,6 +24,7 @@ _PUBLIC = {
     "init": "workflows.init:init",
     "methods": "workflows.methods:methods",
     "notes": "formats.notes:read_notes",
+    "report": "workflows.report:report",
     "rollback": "workflows.promotion:rollback",
     "run": "workflows.run:run",
     "train": "workflows.train:train",

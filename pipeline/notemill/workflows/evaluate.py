@@ -17,7 +17,7 @@ from notemill.models.base import Transcriber
 from notemill.models.store import load_model
 from notemill.music import Split
 from notemill.pool import Pool
-from notemill.report.metrics import note_scores
+from notemill.reporting.metrics import note_scores
 from notemill.workflows.cluster import open_pool
 from notemill.workflows.survey import in_batches
 
@@ -103,7 +103,7 @@ def _score_tracks(tracks: Sequence[Track], model: Transcriber, pedal: bool) -> l
         if heard.f0_hz is None or frames.f0_hz is None:
             scores.append(note_scores(track.notes(), heard.notes, labelled=frames.labelled, pedal=pedal))
         else:
-            from notemill.report.melody_metrics import melody_scores
+            from notemill.reporting.melody_metrics import melody_scores
 
             scores.append(melody_scores(frames.f0_hz[frames.labelled], heard.f0_hz[frames.labelled]))
     return scores
