@@ -226,7 +226,7 @@ def samples(tmp_path_factory):
     return folder, [path.read_bytes() for path in files]
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=150)
 @given(kind=st.integers(0, 4), edits=st.dictionaries(st.integers(0, 90), st.integers(0, 255)), cut=st.integers(0, 9000))
 def test_damaged_headers_give_finite_audio_or_a_refusal(samples, kind, edits, cut):
     folder, originals = samples

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from notemill.errors import InputError
+from notemill.formats import limits
 from notemill.formats.labels import f0_csv_bytes, f0_on_frames, parse_labels, read_labels
 from notemill.formats.midi import midi_bytes
 from notemill.formats.text import read_text
@@ -13,7 +14,7 @@ from notemill.music import Notes
 
 NOTES = np.array([[0.5, 1.25, 60], [1.125, 2.5, 54], [2.75, 3.0, 70], [3.5, 4.0, 69]])
 F0 = np.array([[0, 0], [0.01, 220.5], [0.02, 221], [0.03, 0]])
-fuzz = settings(max_examples=300, deadline=None, derandomize=True)
+fuzz = settings(max_examples=300)
 
 
 def parse(text):
@@ -38,6 +39,7 @@ NOTE_LAYOUTS = {
     "MAPS": lines("OnsetTime\tOffsetTime\tMidiPitch", "{on}\t{off}\t{midi}\n"),
     "commas in the comment, tabs in the rows": lines("# onset,offset,note,velocity", "{on}\t{off}\t{midi}.000\t80"),
     "MIREX": lines("", "{on}  {off}\t{hz:.2f}"),
+    "tabs that line up": lines("onset\t\toffset\tpitch", "{on}\t{off}\t{midi}").replace("0.5\t", "0.5\t\t"),
     "whole Hz": lines("", "{on} {off} {hz:.0f}"),
     "Audacity": lines("", "{on}\t{off}\t{name}\n\\\t100.0\t900.0"),
     "Audacity, decimal commas": lines("", "{on}\t{off}\t{midi}").replace(".", ","),
@@ -130,6 +132,14 @@ def test_a_header_settles_low_pitches():
 def test_doubt_is_a_message_and_never_a_guess(text, cause):
     with pytest.raises(InputError, match=rf"take\.txt: .*{cause}"):
         parse(text)
+
+
+@pytest.mark.parametrize("limit", ["MAX_NOTES", "MAX_TEXT_LINES", "MAX_TEXT_BYTES", "MAX_DURATION_S"])
+def test_limits(tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(limits, limit, 3)
+    (tmp_path / "a.txt").write_text(NOTE_LAYOUTS["MAPS"])
+    with pytest.raises(InputError, match="limit"):
+        read_labels(tmp_path / "a.txt")
 
 
 def test_releases_offsets_and_velocities_are_kept(tmp_path):

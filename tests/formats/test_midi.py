@@ -13,7 +13,7 @@ from notemill.formats.midi import midi_bytes, parse_performance, sounding_notes
 from notemill.music import Notes
 
 END = b"\x00\xff\x2f\x00"
-fuzz = settings(max_examples=300, deadline=None, derandomize=True)
+fuzz = settings(max_examples=300)
 
 
 def quantity(value):
@@ -262,7 +262,7 @@ def test_any_track_gives_sane_notes_or_a_refusal(data):
 rows = st.tuples(st.integers(0, 20), st.integers(1, 8), st.integers(60, 62), st.integers(0, 2), st.integers(1, 127))
 
 
-@settings(max_examples=80, deadline=None, derandomize=True)
+@settings(max_examples=80)
 @given(st.lists(rows, min_size=1, max_size=40))
 def test_written_notes_come_back_though_they_touch_and_overlap(rows):
     start, length, pitch, part, velocity = np.array(rows).T

@@ -22,7 +22,8 @@ def score(*parts):
         + "</part>"
         for n, bars in enumerate(parts)
     )
-    return f'<?xml version="1.0" encoding="UTF-8"?><score-partwise version="3.1"><part-list>{names}</part-list>{bodies}</score-partwise>'
+    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
+    return f'{declaration}<score-partwise version="3.1"><part-list>{names}</part-list>{bodies}</score-partwise>'
 
 
 def opening(extra=""):

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import json
+import logging
 import sys
+
+from notemill.cli import output
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +21,12 @@ def run(args: argparse.Namespace) -> None:
 
     notes, repairs = notes_and_repairs(args.file)
     for repair in repairs:
-        print(f"{args.file}: {repair}", file=sys.stderr)
+        log.warning("%s: %s", args.file, repair)
     if not len(notes):
-        print(f"{args.file}: no pitched note sounds in it", file=sys.stderr)
+        log.warning("%s: no pitched note sounds in it", args.file)
     if args.json:
         columns = {name: values.tolist() for name, values in notes.columns().items() if name != "confidence"}
-        print(json.dumps([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]))
+        output.print_json([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])
         return
     print("# onset\toffset\tnote")
     rows = zip(notes.onset_s.tolist(), notes.offset_s.tolist(), notes.pitch.tolist(), strict=True)

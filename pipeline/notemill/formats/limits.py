@@ -11,7 +11,8 @@ MIN_RATE_HZ, MAX_RATE_HZ = 1_000, 768_000
 MAX_NOTES = 2_000_000
 MAX_MIDI_BYTES = 32 * 2**20
 MAX_SCORE_BYTES = 64 * 2**20
-MAX_TEXT_BYTES = 256 * 2**20
+MAX_TEXT_BYTES = 128 * 2**20
+MAX_TEXT_LINES = 5_000_000
 
 
 def require_duration(path: Location, duration_s: float) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from notemill.errors import InputError
-from notemill.formats import cells
+from notemill.formats import cells, limits
 from notemill.music import Array
 from notemill.storage import Location
 
@@ -82,6 +82,9 @@ def split(line: str, separator: str) -> list[str]:
 
 def parse_table(path: Location, text: str) -> Table:
     """Split `text` into columns of cells. A line inside the table that holds digits is never dropped."""
+    if text.count("\n") > limits.MAX_TEXT_LINES:
+        cause = f"it has more lines than the limit of {limits.MAX_TEXT_LINES:,}"
+        raise InputError(path, cause, "Split it into shorter files", "too_large")
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     lines = text.split("\n")
@@ -95,7 +98,9 @@ def parse_table(path: Location, text: str) -> Table:
     ]
     sample = [line for _, line in content[:: len(content) // _SAMPLE_LINES + 1]]
     separator = max(SEPARATORS, key=lambda separator: _fit(sample, separator))
-    shapes = Counter(shape for line in sample if len(shape := _value_columns(split(line, separator))) >= 2)
+    shapes = _shapes(sample, separator)
+    if separator == "\t" and len(shapes) > 1 and len(by_spaces := _shapes(sample, " ")) == 1:
+        separator, shapes = " ", by_spaces  # Tabs were doubled here and there to line the columns up.
     if not shapes:
         return Table(path, separator, [line for line in lines if line.strip()], [], [])
     usual = max(reversed(shapes), key=shapes.__getitem__)
@@ -122,6 +127,11 @@ def _is_blank_or_comment(line: str) -> bool:
 
 def _value_columns(row: list[str]) -> frozenset[int]:
     return frozenset(at for at, cell in enumerate(row[:_MAX_COLUMNS]) if cells.is_value(cell))
+
+
+def _shapes(lines: list[str], separator: str) -> Counter[frozenset[int]]:
+    """Which columns hold values, counted over the lines that have at least two."""
+    return Counter(shape for line in lines if len(shape := _value_columns(split(line, separator))) >= 2)
 
 
 def _fit(lines: list[str], separator: str) -> float:
