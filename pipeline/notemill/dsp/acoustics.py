@@ -18,7 +18,7 @@ def room(rng: np.random.Generator) -> tuple[Array, dict[str, float]]:
     n_samples = scipy.fft.next_fast_len(round(min(0.75 * rt60_s + 0.05, 1.2) * RATE_HZ), real=True)
     times_s = np.arange(n_samples) / RATE_HZ
     noise = rng.standard_normal(n_samples)
-    lows = _shaped(noise, 1 / (1 + (scipy.fft.rfftfreq(n_samples, 1 / RATE_HZ) / 1500) ** 2))
+    lows = shaped(noise, 1 / (1 + (scipy.fft.rfftfreq(n_samples, 1 / RATE_HZ) / 1500) ** 2))
     tail = lows * np.exp(-6.9 * times_s / rt60_s) + (noise - lows) * np.exp(-6.9 * times_s / (0.6 * rt60_s))
     tail *= np.minimum(times_s / rng.uniform(0.005, 0.03), 1)
     tail /= np.linalg.norm(tail)
@@ -47,7 +47,7 @@ def noise(n_samples: int, rng: np.random.Generator) -> Array:
     """Noise between white and brown, with a few knocks and clicks such as an action or a chair makes."""
     period = 1 << 17  # 8 s is long enough that no model sees it repeat.
     hz = np.maximum(scipy.fft.rfftfreq(period, 1 / RATE_HZ), 40)
-    hiss = _shaped(rng.standard_normal(period, dtype=np.float32), (hz ** -rng.uniform(0, 1)).astype(np.float32))
+    hiss = shaped(rng.standard_normal(period, dtype=np.float32), (hz ** -rng.uniform(0, 1)).astype(np.float32))
     out = np.resize(hiss / hiss.std(), n_samples)
     for start in rng.integers(0, n_samples, size=rng.poisson(0.3 * n_samples / RATE_HZ)):
         knock = out[start : start + 2000]
@@ -74,5 +74,6 @@ def convolve(audio: Array, response: Array) -> Array:
     return out
 
 
-def _shaped(samples: Array, gain: Array) -> Array:
+def shaped(samples: Array, gain: Array) -> Array:
+    """Samples with each bin of their spectrum scaled by `gain`."""
     return np.asarray(scipy.fft.irfft(scipy.fft.rfft(samples) * gain, len(samples)))

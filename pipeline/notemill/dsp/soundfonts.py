@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import os
 import sys
 import tempfile
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from pathlib import Path
 
 from notemill import storage
@@ -76,10 +78,23 @@ def local_file(name: str, expected_digest: str | None = None) -> str:
         raise NotemillError(f"{location} differs from the client's SoundFont {name!r}. Install the same file on both.")
     if not storage.is_remote(location):
         return location
-    copy = Path(tempfile.gettempdir()) / f"notemill-{os.getuid()}" / f"{found}{Path(location).suffix}"
-    if not copy.exists():
-        storage.write_bytes(copy, storage.read_bytes(location))
-    return str(copy)
+    return cached_file(f"{found}{Path(location).suffix}", lambda: storage.read_bytes(location))
+
+
+def cached_file(name: str, make: Callable[[], bytes]) -> str:
+    """A file in this user's cache folder, made if it is not there. Its name must stand for its contents."""
+    file = _cache_folder() / name
+    if not file.exists():
+        storage.write_bytes(file, make())
+    return str(file)
+
+
+@cache
+def _cache_folder() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "notemill"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="notemill-"))
 
 
 @lru_cache(maxsize=64)

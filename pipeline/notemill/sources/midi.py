@@ -6,6 +6,7 @@ import os
 import posixpath
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from notemill.errors import InputError, UsageError
 from notemill.formats.midi import MIDI_SUFFIXES, read_performance, sounding_notes
 from notemill.music import Clip, Performance, Window
 from notemill.settings import OneOrMore, resolve_path
+from notemill.sources import instruments
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import folded, source_files
 
@@ -28,7 +30,8 @@ def _soundfont(text: str, info: ValidationInfo) -> str:
     path = resolve_path(text, info)
     font = path if any(mark in text for mark in "/\\$") or os.path.isfile(path) else text
     try:
-        soundfonts.locate(font)
+        if font != instruments.GENERATED_PIANO:
+            soundfonts.locate(font)
     except UsageError as error:
         raise ValueError(str(error).rstrip(".")) from None
     return font
@@ -42,7 +45,8 @@ class MidiSettings(SourceSettings):
     """MIDI files to render."""
 
     soundfonts: SoundFonts = Field(default_factory=lambda: [soundfonts.default_name()])
-    """Names of installed SoundFonts, or paths. Left out: FluidR3_GM if it is installed, and else TimGM6mb."""
+    """Names of installed SoundFonts; paths of SoundFonts, or of folders of single notes; or "generated-piano".
+    Left out: FluidR3_GM if it is installed, and else TimGM6mb."""
     takes: Annotated[int, Field(ge=1, le=100)] | None = None
     """How many times each file is rendered, going round the SoundFonts from a random one. Left out: once with each."""
     programs: Programs = Field(default_factory=list)
@@ -56,16 +60,16 @@ class MidiSettings(SourceSettings):
 class Midi(Source[MidiSettings]):
     settings_type = MidiSettings
 
-    def __init__(self, settings: MidiSettings) -> None:
-        super().__init__(settings)
-        self._font_digests: list[str] = []
+    @cached_property
+    def _font_digests(self) -> list[str]:
+        """Found on the client, and sent to the workers, which check their own copies against them."""
+        return [instruments.digest(font) for font in self.settings.soundfonts]
 
     def discover(self) -> list[Input | InputError]:
-        self._font_digests = [soundfonts.digest(font) for font in self.settings.soundfonts]
         return [Input(path, {"midi": path}) for path in source_files(self.settings, MIDI_SUFFIXES)]
 
     def identity(self) -> Any:
-        return super().identity() | {"soundfonts": [soundfonts.digest(font) for font in self.settings.soundfonts]}
+        return super().identity() | {"soundfonts": self._font_digests}
 
     def survey_identity(self) -> list[str]:
         return self.settings.parts
@@ -110,9 +114,10 @@ class Midi(Source[MidiSettings]):
         self, item: Input, whole: Performance, window: Window, font_index: int, take: int, context: Context
     ) -> Clip | None:
         """One rendering of a window, or None if no note begins in it."""
-        font = self.settings.soundfonts[font_index]
-        font_path = soundfonts.local_file(font, self._font_digests[font_index] if self._font_digests else None)
         rng = context.rng(window, take)
+        font, font_path = instruments.font_for(
+            self.settings.soundfonts[font_index], self._font_digests[font_index], rng
+        )
         if context.task == "melody":
             from notemill.sources.lead import melody_clip
 
@@ -120,7 +125,7 @@ class Midi(Source[MidiSettings]):
         else:
             performance = with_programs(synthesis.excerpt(whole, window), self.settings.programs, rng)
             clip = render_clip(item.path, performance, font_path, window[1] - window[0])
-        return clip and clip.under(soundfont=posixpath.splitext(posixpath.basename(font))[0], take=take)
+        return clip and clip.under(soundfont=font, take=take)
 
 
 def with_programs(performance: Performance, programs: Sequence[int], rng: np.random.Generator) -> Performance:
