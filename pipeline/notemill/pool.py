@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import socket
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from notemill import progress
+from notemill.errors import NotemillError
+from notemill.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -19,11 +23,34 @@ Result = TypeVar("Result")
 class Pool:
     """Runs `function(item, *shared)` for each item. Results keep the items' order, whatever the number of workers.
 
-    `connect` gives a Dask client, and is not called until there is work.
+    `connect` gives a Dask client, and is not called until there is work. What the pool holds is let go with `exits`.
     """
 
-    def __init__(self, connect: Callable[[], Client] | None = None) -> None:
-        self._connect = connect
+    def __init__(
+        self,
+        connect: Callable[[], Client] | None = None,
+        *,
+        exits: ExitStack | None = None,
+        is_outside: bool = False,
+    ) -> None:
+        self._connect, self._exits = connect, exits
+        self._held: set[str] = set()
+        self.is_outside = is_outside  # Its workers may have other disks and software than this process.
+        self.isolates = connect is not None  # Inputs are opened in helper processes, which may crash at no cost.
+
+    def hold(self, name: str, resource: AbstractContextManager[Any]) -> None:
+        """Enter `resource`, once for each name, until the pool's job ends."""
+        if self._exits is not None and name not in self._held:
+            self._held.add(name)
+            self._exits.enter_context(resource)
+
+    def on_each_worker(self, function: Callable[[], None]) -> None:
+        """Tidy up on every worker that answers."""
+        if self._connect is None:
+            function()
+        elif (client := vars(self).get("client")) and client.status == "running":
+            with suppress(OSError):
+                client.run(function, on_error="ignore")
 
     @cached_property
     def client(self) -> Client | None:
@@ -104,9 +131,16 @@ class Pool:
         return client.submit(partial(call, item), **options)
 
 
+def version_mismatch(who: str, theirs: str | None, clients: str) -> str:
+    has = f"notemill {theirs}" if theirs else "no notemill"
+    return f"{who} has {has}, but the client has {clients}. Install the same version on both."
+
+
 class _Call:
     def __init__(self, function: Callable[..., Any], shared: tuple[Any, ...]) -> None:
-        self.function, self.shared = function, shared
+        self.function, self.shared, self.version = function, shared, __version__
 
     def __call__(self, item: Any) -> Any:
+        if self.version != __version__:  # It has joined since the cluster was checked.
+            raise NotemillError(version_mismatch(f"A worker at {socket.gethostname()}", __version__, self.version))
         return self.function(item, *self.shared)

@@ -3,17 +3,44 @@
 from __future__ import annotations
 
 import os
+import re
+import tempfile
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import fsspec
 
-from notemill.errors import InputError
+from notemill.errors import InputError, NotemillError, UsageError
 
 Location = str | os.PathLike[str]
+# On top of the retries that a store's own client makes.
+RETRY_PAUSES_S: tuple[float, ...] = (0.5, 2, 8)
+_SECRETS = re.compile(
+    r"(?<=://)[^/@:\s]*:(?!\d+/|:|//)[^@\s]*(?=@)"  # user:password@
+    r"|(?:(?<=http://)|(?<=https://))[^/@\s]+(?=@)"  # token@
+    r"|(?<=\?)\S*?(?:sig|signature|token|key|secret|password|credential)=\S*",
+    re.IGNORECASE,
+)
+
+
+def redacted(text: str) -> str:
+    """Text without the credentials of any URL in it."""
+    return _SECRETS.sub("***", text)
+
+
+def refuse_credentials(url: str) -> str:
+    """URLs are kept in manifests, tables and logs, so one that holds a secret is never used."""
+    if _SECRETS.search(url):
+        raise UsageError(
+            f"{redacted(url)}: a URL must not hold credentials. Give them in the environment, as with"
+            " AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+        )
+    return url
 
 
 def is_remote(location: Location) -> bool:
@@ -23,7 +50,7 @@ def is_remote(location: Location) -> bool:
 def absolute(location: Location) -> str:
     """A name for the same place that does not depend on the working directory."""
     if is_remote(location):
-        return str(location).rstrip("/")
+        return refuse_credentials(str(location)).rstrip("/")
     return os.path.abspath(os.path.expanduser(str(location).removeprefix("file://")))
 
 
@@ -33,25 +60,72 @@ def filesystem(location: Location) -> tuple[Any, str]:
         return fsspec.filesystem("file"), absolute(location)
     try:
         # Another process may publish at any time, so a remembered listing is a wrong one.
-        return fsspec.core.url_to_fs(str(location), use_listings_cache=False)
+        fs, path = fsspec.core.url_to_fs(refuse_credentials(str(location)), use_listings_cache=False)
     except (ImportError, ValueError) as error:
         remedy = "Check the URL's scheme and install its fsspec package; for s3:// that is notemill[s3]"
         raise InputError(location, f"this kind of URL cannot be opened ({error})", remedy) from error
+    return _Remote(fs, str(location)), path
+
+
+class _Remote:
+    """A remote filesystem that tries again, and never lets a failure pass for a missing or a bad file."""
+
+    def __init__(self, fs: Any, location: str) -> None:
+        self._fs, self._location = fs, location
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._fs, name)
+        return partial(self._persist, found) if callable(found) else found
+
+    # fsspec's own versions of these three answer False to any error.
+    def exists(self, path: str) -> bool:
+        return self._kind(path) is not None
+
+    def isfile(self, path: str) -> bool:
+        return self._kind(path) == "file"
+
+    def isdir(self, path: str) -> bool:
+        return self._kind(path) == "directory" or (self._location.startswith("http") and self._fs.isdir(path))
+
+    def _kind(self, path: str) -> str | None:
+        try:
+            return str(self.info(path)["type"])
+        except FileNotFoundError:
+            return None
+
+    def _persist(self, method: Any, *arguments: Any, **options: Any) -> Any:
+        pauses_s = list(RETRY_PAUSES_S)
+        while True:
+            try:
+                return method(*arguments, **options)
+            except (FileNotFoundError, IsADirectoryError, NotADirectoryError, NotImplementedError):
+                raise
+            except Exception as error:
+                if isinstance(error, PermissionError) or not pauses_s:
+                    raise NotemillError(
+                        f"{self._location}: the store failed ({redacted(str(error)) or type(error).__name__}). Check"
+                        " its address and the credentials in the environment, then run the command again."
+                    ) from None
+            time.sleep(pauses_s.pop(0))
 
 
 @contextmanager
 def open_input(location: Location) -> Iterator[BinaryIO]:
     """Open a user's file for reading, or raise an InputError that says why not."""
     fs, path = filesystem(location)
-    try:
-        file = fs.open(path, "rb") if is_remote(location) else open(path, "rb")  # noqa: SIM115
-    except FileNotFoundError:
-        raise InputError(location, "there is no such file", "Check the path", "missing") from None
-    except IsADirectoryError:
-        raise InputError(location, "this is a folder, not a file", "Name a file inside it") from None
-    except PermissionError:
-        raise InputError(location, "reading it is not permitted", "Give this user read access") from None
-    with file:
+    with ExitStack() as stack:
+        try:
+            if is_remote(location):  # Fetched first, or a decoder would take a broken connection for a broken file.
+                copy = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='notemill-'))}/input"
+                fs.get_file(path, copy)
+                path = copy
+            file = stack.enter_context(open(path, "rb"))
+        except FileNotFoundError:
+            raise InputError(location, "there is no such file", "Check the path", "missing") from None
+        except IsADirectoryError:
+            raise InputError(location, "this is a folder, not a file", "Name a file inside it") from None
+        except PermissionError:
+            raise InputError(location, "reading it is not permitted", "Give this user read access") from None
         yield file
 
 
@@ -69,21 +143,26 @@ def write_bytes(location: Location, data: bytes) -> None:
     """Write a file whole or not at all, making its folder if need be."""
     fs, path = filesystem(location)
     if is_remote(location):
-        fs.pipe_file(path, data)
+        try:
+            fs.pipe_file(path, data)
+        except FileNotFoundError:
+            raise UsageError(f"{location}: there is no such bucket or folder. Make it, or check the URL.") from None
         return
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    unfinished = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.write_bytes(data)
-        partial.replace(target)
+        unfinished.write_bytes(data)
+        unfinished.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def require_folder(location: Location) -> None:
     """Refuse, before any long work, an output folder that could not be made or written to."""
-    if is_remote(location):
+    if is_remote(absolute(location)):
         return
     path = Path(absolute(location))
     nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))

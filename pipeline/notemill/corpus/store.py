@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -15,6 +16,8 @@ from notemill.keys import KEY_LENGTH
 
 MARKER = "notemill-corpus.txt"
 SHARD_FOLDERS = {"audio": ".flac", "notes": ".parquet", "frames": ".parquet"}
+_WORTH_A_LISTING = 200
+_READS_AT_ONCE = 1000
 _MARKER_TEXT = (
     b"A notemill corpus. Read its tables (tracks, notes, frames, rejects), and leave the files as they are.\n"
 )
@@ -79,8 +82,7 @@ class Store:
         fs, path = storage.filesystem(self.location(folder))
         try:
             if not storage.is_remote(self.root):
-                with os.scandir(path) as entries:
-                    return {f"{folder}/{e.name}": e.stat().st_size for e in entries if not e.name.startswith(".")}
+                return dict(_local_sizes(path, folder))
             listing = fs.ls(path, detail=True)
         except FileNotFoundError:
             return {}
@@ -94,27 +96,54 @@ class Store:
 
     def receipts(self, keys: Iterable[str]) -> dict[str, Any]:
         """The receipts that exist among `keys`. A damaged one counts as work not done."""
-        fs, folder = storage.filesystem(self.location("receipts"))
-        paths = {f"{folder}/{key}.json": key for key in keys}
-        if getattr(fs, "async_impl", False):
-            contents = fs.cat_ranges(list(paths), None, None, on_error="return")
-        else:
-            contents = (_read_or_error(fs, path) for path in paths)
-        found = {}
-        for key, content in zip(paths.values(), contents, strict=True):
-            if isinstance(content, FileNotFoundError):
-                continue
-            if isinstance(content, Exception):
-                raise content
-            try:
-                found[key] = json.loads(content)
-            except ValueError:
-                continue
-        return found
+        return dict(self.each_receipt(keys))
+
+    def each_receipt(self, keys: Iterable[str]) -> Iterator[tuple[str, Any]]:
+        """As `receipts`, holding only a few at a time."""
+        names = {f"receipts/{key}.json": key for key in keys}
+        wanted = list(names)
+        if storage.is_remote(self.root) and len(wanted) > _WORTH_A_LISTING:
+            listed = self.sizes("receipts")  # A request lists a thousand names, and would ask after only one.
+            wanted = [name for name in wanted if name in listed]
+        for name, content in self.read_existing(wanted):
+            with suppress(ValueError):
+                yield names[name], json.loads(content)
+
+    def read_existing(self, names: Iterable[str]) -> Iterator[tuple[str, bytes]]:
+        """The name and bytes of each of the files that exists."""
+        fs, root = storage.filesystem(self.root)
+        read = fs.cat_file if storage.is_remote(self.root) else _read_local
+        names = list(names)
+        for first in range(0, len(names), _READS_AT_ONCE):
+            some = names[first : first + _READS_AT_ONCE]
+            paths = [f"{root}/{name}" for name in some]
+            fetched = fs.cat_ranges(paths, None, None, on_error="return") if fs.async_impl else [None] * len(some)
+            for name, path, content in zip(some, paths, fetched, strict=True):
+                if not isinstance(content, FileNotFoundError):
+                    with suppress(FileNotFoundError):
+                        yield name, content if isinstance(content, bytes) else bytes(read(path))
+
+    def remove(self, names: Collection[str]) -> None:
+        """Delete files. One that is already gone is no error."""
+        fs, root = storage.filesystem(self.root)
+        paths = [f"{root}/{name}" for name in names]
+        if paths and fs.async_impl:
+            with suppress(FileNotFoundError):
+                fs.rm(paths)
+                return
+        for path in paths:
+            with suppress(FileNotFoundError):
+                fs.rm_file(path)
 
 
-def _read_or_error(fs: Any, path: str) -> bytes | FileNotFoundError:
-    try:
-        return bytes(fs.cat_file(path))
-    except FileNotFoundError as error:
-        return error
+def _local_sizes(path: str, folder: str) -> Iterator[tuple[str, int]]:
+    with os.scandir(path) as entries:
+        for entry in entries:
+            if not entry.name.startswith("."):
+                with suppress(FileNotFoundError):  # Another process has just removed it.
+                    yield f"{folder}/{entry.name}", entry.stat().st_size
+
+
+def _read_local(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.read()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import logging
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -23,7 +24,8 @@ from notemill.music import RATE_HZ, frame_count
 from notemill.pool import Pool
 from notemill.version import __version__
 from notemill.workflows.cluster import open_pool
-from notemill.workflows.jobs import Job, run_jobs
+from notemill.workflows.guard import Risk, map_guarded, stop_helpers
+from notemill.workflows.jobs import Job, Workshop, reject_unit, run_job
 from notemill.workflows.plan import Plan, plan_build
 from notemill.workflows.recipe import Recipe, load_recipe
 
@@ -74,8 +76,23 @@ def build_on(
 
 
 def run_pending(plan: Plan, jobs: Sequence[Job], pool: Pool) -> None:
+    run_jobs(jobs, plan.workshop, plan.durations_s, pool)
+
+
+def run_jobs(jobs: Sequence[Job], workshop: Workshop, inputs_s: Mapping[tuple[str, str], float], pool: Pool) -> None:
+    """Leave a receipt for every unit of the jobs. `inputs_s` has each input's length, by source and path."""
     batches = batch_jobs(jobs, _BATCH_AUDIO_S)
-    pool.map(run_jobs, batches, plan.workshop, label="Building tracks", weights=list(map(audio_s, batches)))
+    risks = [[risk_of(job, workshop, inputs_s) for job in batch] for batch in batches]
+    errors = map_guarded(pool, run_job, risks, workshop, label="Building tracks", weights=list(map(audio_s, batches)))
+    stop_helpers(pool)
+    for job, error in zip(chain.from_iterable(batches), errors, strict=True):
+        for unit in job.units if error and error.reason in ("crashed", "timeout") else ():
+            reject_unit(workshop.store, job, unit, error)
+
+
+def risk_of(job: Job, workshop: Workshop, inputs_s: Mapping[tuple[str, str], float]) -> Risk:
+    made_s = audio_s([job]) * workshop.sources[job.source].clips_per_input()
+    return Risk(job.item.path, job, inputs_s[job.source, job.item.path] + made_s)
 
 
 def audio_s(jobs: Sequence[Job]) -> float:
@@ -101,6 +118,10 @@ def publish_build(plan: Plan, *, current: bool = True) -> BuildResult:
     tracks, rejects, files, built_s = _collect(plan)
     if not tracks:
         raise UsageError(_nothing_usable(plan, rejects))
+    sizes = store.shard_sizes()
+    for name, record in files.items():
+        if sizes.get(name) != record["bytes"]:
+            raise NotemillError(f"{store.location(name)}: this file was lost during the build. Run the build again.")
     contents = {
         "tracks": parquet_bytes(pa.Table.from_pylist(tracks, schema.TRACKS)),
         "rejects": parquet_bytes(pa.Table.from_pylist(rejects, schema.REJECTS)),

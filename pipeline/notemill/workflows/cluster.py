@@ -5,16 +5,21 @@ from __future__ import annotations
 import logging
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
+from notemill import storage
 from notemill.errors import NotemillError, UsageError
-from notemill.pool import Pool
+from notemill.pool import Pool, version_mismatch
+from notemill.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
+log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT_S = 20
 _LOCAL_CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",
@@ -38,21 +43,58 @@ def open_pool(workers: int | Pool | None = None, scheduler: str | None = None) -
         raise UsageError(f"The number of workers cannot be {workers}. Give 1 or more, or 0 to use no cluster.")
     with ExitStack() as stack:
         if scheduler:
-            yield Pool(lambda: stack.enter_context(_joined(scheduler)))
+            address = storage.refuse_credentials(scheduler)
+            yield Pool(lambda: stack.enter_context(_joined(address)), exits=stack, is_outside=True)
         else:
-            yield Pool() if workers == 0 else Pool(lambda: stack.enter_context(_local(workers)))
+            yield Pool(None if workers == 0 else lambda: stack.enter_context(_local(workers)), exits=stack)
 
 
 @contextmanager
 def _joined(scheduler: str) -> Iterator[Client]:
+    """TLS comes from Dask's own settings, under `distributed.comm.tls`."""
     from distributed import Client
 
     try:
-        client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise NotemillError(f"No Dask scheduler answers at {scheduler}. Check the address. ({error})") from error
-    with client:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Mismatched versions")  # The one that matters is an error, below.
+            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        check = "the address, and Dask's distributed.comm.tls settings" if "tls" in scheduler else "the address"
+        raise NotemillError(f"Could not join a Dask scheduler at {scheduler}. Check {check}. ({error})") from error
+    with client, _losses_explained():
+        _check_versions(client, scheduler)
         yield client
+
+
+def _check_versions(client: Client, scheduler: str) -> None:
+    def installed() -> str | None:  # It is sent whole, as it must run where there is no notemill.
+        import importlib.util
+
+        return importlib.import_module("notemill").__version__ if importlib.util.find_spec("notemill") else None
+
+    versions = {f"The worker at {address}": found for address, found in client.run(installed).items()}
+    if not versions:
+        log.warning("The scheduler at %s has no workers yet. The job will wait for some.", scheduler)
+    versions[f"The scheduler at {scheduler}"] = client.run_on_scheduler(installed)
+    for who, found in versions.items():
+        if found != __version__:
+            raise NotemillError(version_mismatch(who, found, __version__))
+
+
+@contextmanager
+def _losses_explained() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    again = "then run the command again; finished work is kept"
+    try:
+        yield
+    except KilledWorker as error:
+        cause = f"{error.allowed_failures + 1} workers died on one task, perhaps for want of memory"
+        raise NotemillError(f"{cause}. Give them more or use fewer, {again}.") from error
+    except (CancelledError, ClosedClientError, CommClosedError) as error:
+        raise NotemillError(f"The Dask scheduler was lost. Check that it is running, {again}.") from error
 
 
 @contextmanager
@@ -76,6 +118,7 @@ def _local(n_workers: int | None) -> Iterator[Client]:
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
+        _losses_explained(),
     ):
         yield client
 

@@ -65,14 +65,14 @@ class Workshop:
     model_id: str | None
 
 
-def run_jobs(jobs: Sequence[Job], workshop: Workshop) -> None:
-    """Do every unit of the jobs. It is safe to run them again, or twice at once."""
-    for job in jobs:
-        done: set[str] = set()
-        error = rejecting(job.item.path, _run_job, job, workshop, done)
-        for unit in job.units if isinstance(error, InputError) else ():
-            if unit.key not in done:
-                reject_unit(workshop.store, job, unit, error)
+def run_job(job: Job, workshop: Workshop) -> InputError | None:
+    """Do every unit of a job, and give the error that rejects the rest. It is safe to run again, or twice at once."""
+    done: set[str] = set()
+    error = rejecting(job.item.path, _run_job, job, workshop, done)
+    for unit in job.units if error else ():
+        if unit.key not in done:
+            reject_unit(workshop.store, job, unit, error)
+    return error
 
 
 def reject_unit(store: Store, job: Job, unit: Unit, error: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from notemill.music import Array
 from notemill.pool import Pool
 from notemill.sources import fingerprints
 from notemill.sources.base import Input, Source
-from notemill.workflows.guard import rejecting
+from notemill.workflows.guard import Risk, map_guarded
 
 Item = TypeVar("Item")
 _DIGESTS_RECEIPT = "digests"
@@ -45,8 +46,8 @@ def digest_files(locations: Sequence[str], store: Store, pool: Pool) -> tuple[di
     stamps = dict(zip(locations, _stamps(locations), strict=True))
     digests: dict[str, str | InputError] = {name: known[stamp] for name, stamp in stamps.items() if stamp in known}
     missing = [name for name in stamps if name not in digests]
-    found = pool.map(_digest_batch, list(in_batches(missing)), label="Reading new files")
-    digests.update(zip(missing, (digest for batch in found for digest in batch), strict=True))
+    batches = list(in_batches([Risk(name, name) for name in missing]))
+    digests.update(zip(missing, map_guarded(pool, _digest, batches, label="Reading new files"), strict=True))
     receipt = {stamps[name]: digest for name, digest in digests.items() if isinstance(digest, str) and stamps[name]}
     return digests, receipt
 
@@ -74,9 +75,9 @@ def survey_inputs(
     receipts = store.receipts(keys)
     results: list[Any] = [receipts.get(key) for key in keys]
     missing = [index for index, result in enumerate(results) if result is None]
-    batches = [[(keys[index], *inputs[index]) for index in batch] for batch in in_batches(missing)]
-    found = pool.map(_survey_batch, batches, sources, store if remember else None, label="Surveying inputs")
-    for index, result in zip(missing, (result for batch in found for result in batch), strict=True):
+    batches = list(in_batches([Risk(inputs[index][1].path, (keys[index], *inputs[index])) for index in missing]))
+    found = map_guarded(pool, _survey_once, batches, sources, store if remember else None, label="Surveying inputs")
+    for index, result in zip(missing, found, strict=True):
         results[index] = result
     return [
         result
@@ -109,19 +110,18 @@ def _stamps(locations: Sequence[str]) -> Iterator[str | None]:
         yield key_of(location, info["size"], marks) if marks else None
 
 
-def _digest_batch(locations: Sequence[str]) -> list[str | InputError]:
-    return [rejecting(location, file_digest, location) for location in locations]
+def _digest(location: str) -> str:
+    if not storage.is_remote(location) and os.path.exists(location) and not os.path.isfile(location):
+        raise InputError(location, "this is a pipe or a device, not a file", "Leave it out of the source")
+    return file_digest(location)
 
 
-def _survey_batch(
-    batch: Sequence[tuple[str, str, Input]], sources: Mapping[str, Source[Any]], store: Store | None
-) -> list[Any]:
-    results = []
-    for key, name, item in batch:
-        results.append(rejecting(item.path, _survey, sources[name], item))
-        if store and not isinstance(results[-1], InputError):
-            store.write_receipt(key, results[-1])
-    return results
+def _survey_once(task: tuple[str, str, Input], sources: Mapping[str, Source[Any]], store: Store | None) -> Any:
+    key, name, item = task
+    receipt = _survey(sources[name], item)
+    if store:
+        store.write_receipt(key, receipt)
+    return receipt
 
 
 def _survey(source: Source[Any], item: Input) -> dict[str, Any]:
