@@ -133,7 +133,7 @@ def _simplest(changes: Changes, heard: Clock, audio: Array, *, has_attacks: bool
         delay_s = _CLICK_DELAY_S - lag_s
     offset_s, drift = heard.offset_s - delay_s, heard.drift
     # A slow attack may be labelled anywhere from the key going down, long before it is heard, to its middle.
-    is_allowed = -tolerance_s - slowness_s <= offset_s <= tolerance_s + min(6 * slowness_s, 0.25)
+    is_allowed = -tolerance_s - 2 * slowness_s <= offset_s <= tolerance_s + min(6 * slowness_s, 0.25)
     if is_allowed or not _is_better(changes, heard, Clock(delay_s, heard.drift)):
         if drift and is_allowed and not slowness_s:
             # An offset too small to correct is about half the labels' own and half error in the slope.
