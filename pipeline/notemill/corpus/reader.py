@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from notemill import storage
+from notemill.corpus.batches import Batches
 from notemill.corpus.manifest import Manifest, current_build_id, read_manifest
 from notemill.corpus.schema import TRACKS
 from notemill.corpus.store import Store
@@ -68,6 +69,22 @@ class Corpus:
             values = set(wanted) if isinstance(wanted, Collection) and not isinstance(wanted, str) else {wanted}
             rows = [row for row in rows if row[name] in values]
         return replace(self, _rows=tuple(rows))
+
+    def batches(
+        self,
+        *,
+        duration_s: float = 5.0,
+        batch_size: int = 16,
+        shuffle: bool = True,
+        seed: int = 0,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> Batches:
+        """Fixed-length excerpts of these tracks, in batches. For PyTorch: `DataLoader(batches, batch_size=None)`.
+
+        Of `world_size` processes that train together, each gives its own `rank`, and gets as many batches as the rest.
+        """
+        return Batches(list(self), self.manifest, duration_s, batch_size, shuffle, seed, rank, world_size)
 
     def _track(self, row: dict[str, Any]) -> Track:
         return Track(row, self.store, self.manifest.frame_labels == "offset")

@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import io
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import soundfile
 
+from notemill import storage
 from notemill.corpus.store import Store
 from notemill.dsp.features import FEATURE_SETS
-from notemill.errors import NotemillError
-from notemill.music import RATE_HZ, Array, Clip, Notes, frame_count
+from notemill.errors import NotemillError, UsageError
+from notemill.music import FRAMES_PER_S, HOP_SAMPLES, RATE_HZ, Array, Clip, Notes, frame_count, to_frames
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLOTTED_S = 20
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,10 +63,13 @@ class Track:
     def positive_only(self) -> bool:
         return bool(self.row["positive_only"])
 
-    def audio(self) -> Array:
-        """Mono float32 samples at 16 kHz."""
+    def audio(self, start_s: float = 0.0, end_s: float | None = None) -> Array:
+        """Mono float32 samples at 16 kHz. An excerpt is cut on frames, and only it is decoded."""
+        frames = self._frames(start_s, end_s)
         try:
-            return soundfile.read(io.BytesIO(self._store.read(self.row["audio_file"])), dtype="float32")[0]
+            with self._open("audio_file") as file:
+                start, stop = frames.start * HOP_SAMPLES, frames.stop * HOP_SAMPLES
+                return soundfile.read(file, start=start, stop=stop, dtype="float32")[0]
         except soundfile.LibsndfileError as error:
             raise self._damaged("audio_file") from error
 
@@ -84,28 +95,54 @@ class Track:
             return features.compute(self.audio()).astype(features.dtype, copy=False)
         return np.concatenate([chunk.flatten().to_numpy() for chunk in table[name].chunks]).reshape(-1, features.width)
 
-    def clip(self) -> Clip:
-        """The audio with all its labels."""
-        frames = self.frame_labels()
+    def clip(self, start_s: float = 0.0, end_s: float | None = None) -> Clip:
+        """The audio with all its labels, or an excerpt of both, timed from its own start."""
+        frames, labels = self._frames(start_s, end_s), self.frame_labels()
+        audio, notes, cut = self.audio(start_s, end_s), self.notes(), slice(frames.start, frames.stop)
+        first_s = frames.start / FRAMES_PER_S
         return Clip(
-            self.audio(),
+            audio,
             self.row["origin"],
-            self.notes(),
-            f0_hz=frames.f0_hz,
-            confidence=frames.confidence,
-            labelled=frames.labelled,
+            notes if len(frames) == self.n_frames else notes.excerpt(first_s, first_s + len(audio) / RATE_HZ),
+            f0_hz=None if labels.f0_hz is None else labels.f0_hz[cut],
+            confidence=labels.confidence[cut],
+            labelled=labels.labelled[cut],
             positive_only=self.positive_only,
             conditions=json.loads(self.row["conditions"]),
             repairs=tuple(self.row["repairs"]),
         )
 
+    def plot(self, start_s: float = 0.0, end_s: float | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw a spectrogram with the labels on it, by default of 20 s. Unlabelled passages are hatched."""
+        from notemill.corpus.picture import plot_clip
+
+        return plot_clip(self.clip(start_s, start_s + _PLOTTED_S if end_s is None else end_s), start_s, ax)
+
+    def _frames(self, start_s: float, end_s: float | None) -> range:
+        last = self.n_frames if end_s is None or end_s > self.duration_s else int(to_frames(end_s))
+        frames = range(int(to_frames(start_s)), last)
+        if start_s < 0 or (not frames and (start_s or end_s is not None)):
+            raise UsageError(f"{self!r} has nothing from {start_s} s to {end_s} s. Choose times inside it.")
+        return frames
+
+    @contextmanager
+    def _open(self, file_column: str) -> Iterator[BinaryIO]:
+        """One of its files. A remote one comes whole, in one request; of a local one, only what is needed is read."""
+        location = self._store.location(self.row[file_column])
+        if storage.is_remote(location) or not os.path.isfile(location):
+            yield io.BytesIO(self._store.read(self.row[file_column]))
+        else:
+            with open(location, "rb") as file:
+                yield file
+
     def _table(self, file_column: str, columns: list[str]) -> pa.Table:
         try:
-            shard = pq.ParquetFile(pa.BufferReader(self._store.read(self.row[file_column])))
-            columns = [name for name in columns if name in shard.schema_arrow.names]
-            # A row group at a time: decoding takes several times the memory of what it gives.
-            groups = [shard.read_row_group(i, columns, use_threads=False) for i in range(shard.num_row_groups)]
-            return pa.concat_tables(groups) if groups else shard.read(columns)
+            with self._open(file_column) as file:
+                shard = pq.ParquetFile(file)
+                columns = [name for name in columns if name in shard.schema_arrow.names]
+                # A row group at a time: decoding takes several times the memory of what it gives.
+                groups = [shard.read_row_group(i, columns, use_threads=False) for i in range(shard.num_row_groups)]
+                return pa.concat_tables(groups) if groups else shard.read(columns, use_threads=False)
         except pa.ArrowException as error:
             raise self._damaged(file_column) from error
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from notemill.corpus.track import Track
 from notemill.errors import UsageError
 from notemill.models.base import Transcriber
 from notemill.models.store import load_model
-from notemill.music import Split
+from notemill.music import Posteriors, Split
 from notemill.pool import Pool
 from notemill.reporting.metrics import note_scores
 from notemill.workflows.cluster import open_pool
@@ -23,6 +23,7 @@ from notemill.workflows.survey import in_batches
 
 log = logging.getLogger(__name__)
 HEADLINES = {"notes": "onset_f1", "melody": "overall"}
+Inspect = Callable[[Track, Posteriors], Any]
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,18 @@ def evaluate(
     scheduler: str | None = None,
 ) -> Evaluation:
     """Score a model (None is the starter model) on a split of a corpus, by source."""
-    model, corpus = load_model(model), open_corpus(corpus)
+    return evaluate_and_inspect(load_model(model), open_corpus(corpus), split, workers, scheduler, None)[0]
+
+
+def evaluate_and_inspect(
+    model: Transcriber,
+    corpus: Corpus,
+    split: Split,
+    workers: int | Pool | None,
+    scheduler: str | None,
+    inspect: Inspect | None,
+) -> tuple[Evaluation, list[Any]]:
+    """As `evaluate`, with what `inspect` makes of each track and its transcription."""
     if model.task != corpus.manifest.task:
         raise UsageError(
             f"The model transcribes {model.task}, but {corpus.store.root} is labelled for {corpus.manifest.task}."
@@ -70,10 +82,11 @@ def evaluate(
         log.warning("The model was trained on %d of the pieces that it is scored on, which flatters it.", len(seen))
     with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
         pedal = corpus.manifest.frame_labels == "offset"
-        batches = pool.map(_score_tracks, list(in_batches(tracks)), model, pedal, label=f"Scoring the {split} split")
-    scores = [each for batch in batches for each in batch]
+        label = f"Scoring the {split} split"
+        batches = pool.map(_score_tracks, list(in_batches(tracks)), model, pedal, inspect, label=label)
+    scores = [each for batch in batches for each, _ in batch]
     sources = [track.row["source"] for track in tracks]
-    return Evaluation(
+    evaluation = Evaluation(
         model_id=model.model_id,
         build_id=corpus.manifest.build_id,
         task=model.task,
@@ -88,6 +101,7 @@ def evaluate(
             for track, each in zip(tracks, scores, strict=True)
         ],
     )
+    return evaluation, [found for batch in batches for _, found in batch]
 
 
 def scorable_tracks(corpus: Corpus, split: Split) -> list[Track]:
@@ -96,8 +110,10 @@ def scorable_tracks(corpus: Corpus, split: Split) -> list[Track]:
     return [track for track in tracks if corpus.manifest.task == "melody" or not track.positive_only]
 
 
-def _score_tracks(tracks: Sequence[Track], model: Transcriber, pedal: bool) -> list[dict[str, float]]:
-    scores = []
+def _score_tracks(
+    tracks: Sequence[Track], model: Transcriber, pedal: bool, inspect: Inspect | None
+) -> list[tuple[dict[str, float], Any]]:
+    scores, found = [], []
     for track in tracks:
         heard, frames = model.hear_track(track), track.frame_labels()
         if heard.f0_hz is None or frames.f0_hz is None:
@@ -106,7 +122,8 @@ def _score_tracks(tracks: Sequence[Track], model: Transcriber, pedal: bool) -> l
             from notemill.reporting.melody_metrics import melody_scores
 
             scores.append(melody_scores(frames.f0_hz[frames.labelled], heard.f0_hz[frames.labelled]))
-    return scores
+        found.append(inspect and inspect(track, heard))
+    return list(zip(scores, found, strict=True))
 
 
 def _mean(scores: Sequence[dict[str, float]]) -> dict[str, float]:
