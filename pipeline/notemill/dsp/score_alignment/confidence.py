@@ -17,7 +17,7 @@ from notemill.music import FRAMES_PER_S, Array, Notes, to_frames
 
 TRUSTED = 0.5
 _HOPELESS = 0.1
-_EVEN_ODDS_AGREEMENT, _AGREEMENT_SCALE = 0.36, 0.035
+_EVEN_ODDS_AGREEMENT, _AGREEMENT_SCALE = 0.33, 0.035
 _SAME_ONSET_S = 0.08
 _PASSAGE_SIGMA_S = 0.7
 _PRIOR_NOTES = 1.5  # Where notes are few, the span as a whole speaks for them with this weight.
