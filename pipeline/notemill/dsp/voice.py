@@ -68,8 +68,7 @@ def sing(notes: Notes, n_samples: int, singer: Singer, rng: np.random.Generator)
     if not len(notes):
         return np.zeros(n_samples, dtype=np.float32), np.zeros(n_frames)
     times_s = np.arange(n_frames) / FRAMES_PER_S
-    note = np.maximum(np.searchsorted(notes.onset_s - 0.02, times_s, side="right") - 1, 0)
-    since_onset_s = times_s - notes.onset_s[note]
+    note = _note_by_frame(notes, n_frames)
     next_onset_s = np.r_[notes.onset_s[1:], np.inf]
     ends_s = np.where(next_onset_s - notes.release_s < LEGATO_GAP_S, next_onset_s, notes.release_s)
     consonant_s = np.where(rng.random(len(notes)) < 0.3, rng.uniform(0.04, 0.12, len(notes)), 0)
@@ -77,7 +76,7 @@ def sing(notes: Notes, n_samples: int, singer: Singer, rng: np.random.Generator)
     in_consonant = (times_s > (next_onset_s - consonant_s)[note]) & (consonant_s[note] > 0)
     sung = (times_s >= notes.onset_s[0]) & (times_s < ends_s[note]) & ~in_consonant
 
-    hz = midi_to_hz(_pitch_curve(notes.pitch, note, since_onset_s, singer, rng))
+    hz = midi_to_hz(pitch_curve(notes, n_frames, singer, rng))
     gate = gaussian_filter1d(sung.astype(np.float64), 1.2)
     accent_db = gaussian_filter1d(rng.normal(0, 2.5, len(notes))[note], 4) + 2.5 * wander(n_frames, 0.2, rng)
     level = gate**2 * 10 ** (accent_db / 20)
@@ -100,8 +99,10 @@ def vibrato(n_frames: int, rate_hz: float, rng: np.random.Generator) -> Array:
     return np.sin(2 * np.pi * cycles) * (1 + 0.2 * wander(n_frames, 0.3, rng))
 
 
-def _pitch_curve(pitches: Array, note: Array, since_onset_s: Array, singer: Singer, rng: np.random.Generator) -> Array:
-    n_frames = len(note)
+def pitch_curve(notes: Notes, n_frames: int, singer: Singer, rng: np.random.Generator) -> Array:
+    """The pitch in each frame, rests included, with the singer's scoops, glides, vibrato and drift."""
+    note, pitches = _note_by_frame(notes, n_frames), notes.pitch
+    since_onset_s = np.arange(n_frames) / FRAMES_PER_S - notes.onset_s[note]
     scoops = rng.exponential(0.8, len(pitches)) * (rng.random(len(pitches)) < 0.4)
     target = (pitches + rng.normal(0, singer.drift_semitones, len(pitches)))[note]
     target -= scoops[note] * np.exp(-np.maximum(since_onset_s, 0) / 0.06)
@@ -111,6 +112,11 @@ def _pitch_curve(pitches: Array, note: Array, since_onset_s: Array, singer: Sing
         + singer.vibrato_semitones * swell * vibrato(n_frames, singer.vibrato_hz, rng)
         + singer.drift_semitones * (wander(n_frames, 0.1, rng) + 0.4 * wander(n_frames, 0.012, rng))
     )
+
+
+def _note_by_frame(notes: Notes, n_frames: int) -> Array:
+    """The latest note to have begun, a little early so that the voice is on its way there at the onset."""
+    return np.maximum(np.searchsorted(notes.onset_s - 0.02, np.arange(n_frames) / FRAMES_PER_S, side="right") - 1, 0)
 
 
 def _harmonic_amplitudes(hz: Array, note: Array, singer: Singer, rng: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from notemill.dsp.f0_salience import highest_peaks
 from notemill.dsp.stem_alignment.features import BINS_PER_OCTAVE, STEP_S, moving_partials, transposed
 from notemill.dsp.stem_alignment.passages import Passage, find_passages, fragments_between, with_exact_ends
 from notemill.dsp.stem_alignment.search import find_transposition, rough_paths
-from notemill.errors import UsageError
+from notemill.errors import InputError, UsageError
 from notemill.music import FRAMES_PER_S, RATE_HZ, Array, frame_count
 
 MIN_CONFIDENCE = 0.5
@@ -25,7 +25,11 @@ _LONG_PASSAGE_STEPS = 300  # Beyond this, length is no more evidence: a song's d
 
 
 class StemMismatchError(UsageError):
-    """The stem cannot be found in the mix. Callers that know the files' names turn this into an InputError."""
+    """The stem cannot be found in the mix."""
+
+    def for_files(self, mix: str, stem: str) -> InputError:
+        remedy = "Check that both are the same take of one song, and that their speeds are within 8%"
+        return InputError(stem, f"it does not match {mix}: {self}", remedy, "stem_mismatch")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +50,17 @@ class StemAlignment:
     @property
     def stem_s(self) -> Array:
         return np.arange(len(self.mix_s)) / FRAMES_PER_S
+
+    @property
+    def summary(self) -> str:
+        if self.in_sync:
+            return "The stem is already in sync with the mix."
+        (matched,) = np.nonzero(self.confidence)
+        return (
+            f"The stem's {self.stem_s[matched[0]]:.2f} s is the mix's {self.mix_s[matched[0]]:.2f} s. "
+            f"Its speed is {self.speed - 1:+.2%} and its pitch {1200 * np.log2(self.pitch_ratio):+.0f} cents; "
+            f"the mix holds {len(matched) / len(self.mix_s):.0%} of its length."
+        )
 
     def carry(self, track: PitchTrack, n_mix_frames: int) -> tuple[PitchTrack, Array]:
         """The stem's pitch track on the mix's frames and at the mix's pitch, and which frames the stem covers."""

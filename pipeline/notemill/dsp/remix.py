@@ -1,0 +1,65 @@
+"""Putting a lead whose F0 is known over a backing."""
+
+from __future__ import annotations
+
+import numpy as np
+import soxr
+
+from notemill.dsp import acoustics
+from notemill.dsp.f0 import PitchTrack
+from notemill.dsp.voice import vibrato
+from notemill.music import HOP_SAMPLES, RATE_HZ, Array, frame_count
+
+_OVERSAMPLING = 4  # Enough for straight lines between samples to be clean.
+
+
+def rms_by_frame(audio: Array) -> Array:
+    hops = np.pad(audio, (HOP_SAMPLES // 2, HOP_SAMPLES))[: frame_count(len(audio)) * HOP_SAMPLES]
+    return np.sqrt(np.square(hops).reshape(-1, HOP_SAMPLES).mean(axis=1))
+
+
+def at_level(audio: Array, beside: Array, level_db: float) -> Array:
+    """`audio`, scaled to `level_db` over `beside`. Each is measured where it sounds, so rests do not count."""
+
+    def loudness(samples: Array) -> float:
+        power = rms_by_frame(samples) ** 2
+        return float(np.sqrt(power[power >= 0.05 * power.mean()].mean()))
+
+    if not audio.any() or not beside.any():
+        return audio
+    return audio * np.float32(10 ** (level_db / 20) * loudness(beside) / loudness(audio))
+
+
+def produced(lead: Array, rng: np.random.Generator) -> Array:
+    """A dry lead as a studio might leave it: with some of its own colour and, more often than not, its own reverb."""
+    if rng.random() < 0.5:
+        lead = acoustics.convolve(lead, acoustics.microphone(rng)[0])
+    if rng.random() < 0.7:
+        tail = acoustics.room(rng)[0]
+        tail[1:] *= 10 ** (rng.uniform(-16, -2) / 20) / np.linalg.norm(tail[1:])
+        lead = acoustics.convolve(lead, tail)
+    return lead
+
+
+def replayed(
+    lead: Array, track: PitchTrack, *, semitones: float, vibrato_semitones: float, rng: np.random.Generator
+) -> tuple[Array, PitchTrack]:
+    """A lead played at another speed, which wavers to add a vibrato, with its pitch track to match."""
+    n_frames = int(len(track.hz) * 2 ** (-semitones / 12) * 1.02) + 2
+    speed = 2 ** ((semitones + vibrato_semitones * vibrato(n_frames, rng.uniform(4.8, 7), rng)) / 12)
+    positions = np.cumsum(np.interp(np.arange(n_frames * HOP_SAMPLES) / HOP_SAMPLES, np.arange(n_frames), speed))
+    positions = positions[: max(1, np.searchsorted(positions, len(lead)))]
+    # Going down in rate first removes what a higher speed would fold back.
+    narrow_hz = RATE_HZ / max(1, speed.max())
+    fine = soxr.resample(soxr.resample(lead, RATE_HZ, narrow_hz), narrow_hz, _OVERSAMPLING * RATE_HZ)
+    audio = np.interp(positions * _OVERSAMPLING, np.arange(len(fine)), fine).astype(np.float32)
+    source = np.rint(positions[::HOP_SAMPLES] / HOP_SAMPLES).astype(np.int64).clip(0, len(track.hz) - 1)
+    return audio, PitchTrack(track.hz[source] * speed[: len(source)], track.voiced[source], track.confidence[source])
+
+
+def summed(stems: list[Array]) -> Array:
+    """The sum of stems that start together, as long as the longest."""
+    mix = np.zeros(max(map(len, stems)), dtype=np.float32)
+    for stem in stems:
+        mix[: len(stem)] += stem
+    return mix

@@ -1,0 +1,144 @@
+"""The melody model: a linear SVM proposes pitches, two kernel SVMs judge them, and Viterbi picks one a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.special import expit
+
+from notemill.corpus.track import Track
+from notemill.dsp.f0_notes import notes_of_f0
+from notemill.dsp.spectra import pitch_spectra
+from notemill.dsp.viterbi import candidate_viterbi, two_state_viterbi
+from notemill.errors import UsageError
+from notemill.keys import key_of
+from notemill.models.base import TrainingData, Transcriber
+from notemill.models.kernel import KernelSVM, fit_kernel_svms
+from notemill.models.melody import examples, salience
+from notemill.models.melody.candidates import N_CANDIDATES, Candidates
+from notemill.models.melody.context import WIDEST_FRAMES, context_rows, judge_all
+from notemill.models.solver import fit_svm
+from notemill.music import LOWEST_PITCH, N_KEYS, Array, Posteriors, midi_to_hz, to_frames
+
+_NEVER = -3.0  # The margin of a candidate that was not judged.
+_BLOCK_FRAMES = 12_000
+_COST_PER_SEMITONE, _LEAP_COST = 0.5, 3.0
+_THRESHOLDS = np.arange(-0.8, 0.25, 0.1)
+_SWITCH_COSTS = (0.5, 1.5, 4.0)
+_MARGIN_TO_LOG_ODDS = 3.0
+_SALIENCE_S, _CONTEXT_S = 1800, 4800  # Enough audio for the two small stages.
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MelodySVM(Transcriber):
+    """`landmarks` sizes the main kernel SVM, which trains on about `max_rows` candidates at a ridge of `penalty`."""
+
+    task = "melody"
+    feature_sets = ("spectra",)
+    hears_one_note = True
+
+    landmarks: int = 2000
+    max_rows: int = 800_000
+    penalty: float = 0.3
+    seed: int = 0
+
+    def hear(self, audio: Array) -> Posteriors:
+        return self._hear(pitch_spectra(audio))
+
+    def hear_track(self, track: Track) -> Posteriors:
+        return self._hear(track.features())
+
+    def _fit(self, data: TrainingData) -> None:
+        if self.landmarks < 10 or self.max_rows < 1000 or self.penalty <= 0:
+            raise UsageError("[train] needs landmarks of at least 10, max_rows of at least 1000 and a penalty above 0.")
+        pool = data.pool
+        tracks = sorted(data.train, key=lambda track: key_of(self.seed, track.track_id))
+        parts = pool.keep(examples.for_salience, _batches(tracks, _SALIENCE_S), self.seed, label="Gathering pitches")
+        weights = fit_svm(pool, parts, n_features=salience.N_FEATURES, penalty=10.0, tolerance=1e-4)
+        self.salience_ = weights.astype(np.float32)
+        scoring = salience.scoring_matrix(self.salience_)
+
+        per_frame = self.max_rows / sum(track.n_frames for track in tracks)
+        parts = pool.keep(
+            examples.for_judge, _batches(tracks), scoring, per_frame, self.seed, label="Gathering candidates"
+        )
+        (judge,) = fit_kernel_svms(
+            pool,
+            parts,
+            n_landmarks=self.landmarks,
+            penalties=(self.penalty,),
+            seed=self.seed,
+            label="Training the judge",
+        )
+        self.judge_ = judge.arrays()
+
+        batches = _batches(tracks, _CONTEXT_S)
+        parts = pool.keep(examples.for_context, batches, scoring, judge, self.seed, label="Gathering context")
+        (second,) = fit_kernel_svms(
+            pool,
+            parts,
+            n_landmarks=self.landmarks // 4,
+            n_dimensions=24,
+            metric_rounds=1,
+            penalties=(1.0,),
+            seed=self.seed,
+            label="Training on context",
+        )
+        self.context_ = second.arrays()
+
+        settings = list(product(_THRESHOLDS.round(2).tolist(), _SWITCH_COSTS))
+        (totals,) = pool.sum(self._accuracies, data.validation, settings, label="Tuning voicing")
+        self.voicing_ = list(settings[int(np.argmax(totals))])
+
+    def _accuracies(self, track: Track, settings: Sequence[tuple[float, float]]) -> tuple[Array]:
+        """A track's overall accuracy at each threshold and switching cost."""
+        (pitch, margin), (truth, labelled) = self._best_line(track.features()), examples.melody_of(track)
+        thresholds, costs = np.array(settings).T
+        voiced = two_state_viterbi(margin[:, None] - thresholds, costs, costs)
+        right = np.where(voiced, (np.abs(pitch - truth) < 0.5)[:, None], (truth == 0)[:, None])
+        return (right[labelled].mean(axis=0),)
+
+    def _hear(self, spectra: Array) -> Posteriors:
+        pitch, margin = self._best_line(spectra)
+        threshold, cost = self.voicing_
+        voiced = two_state_viterbi(margin[:, None] - threshold, cost, cost)[:, 0] & (pitch > 0)
+        f0_hz = np.where(pitch > 0, np.where(voiced, 1, -1) * midi_to_hz(pitch), 0)
+        chance = expit(_MARGIN_TO_LOG_ODDS * margin)
+        notes = notes_of_f0(f0_hz, chance)
+        sounding, struck = np.zeros((2, len(pitch), N_KEYS), dtype=np.float32)
+        (frames,) = np.nonzero(pitch)
+        sounding[frames, np.rint(pitch[frames]).astype(np.int64) - LOWEST_PITCH] = chance[frames]
+        struck[to_frames(notes.onset_s), notes.pitch - LOWEST_PITCH] = notes.confidence
+        return Posteriors(sounding, struck, notes, f0_hz=f0_hz)
+
+    def _best_line(self, spectra: Array) -> tuple[Array, Array]:
+        """The likeliest pitch of each frame, 0 in silence, and its margin."""
+        pitch = np.zeros((len(spectra), N_CANDIDATES), dtype=np.float32)
+        margins = np.full_like(pitch, _NEVER)
+        scoring, judge, second = (
+            salience.scoring_matrix(self.salience_),
+            KernelSVM(**self.judge_),
+            KernelSVM(**self.context_),
+        )
+        for first in range(0, len(spectra), _BLOCK_FRAMES):
+            start = max(0, first - WIDEST_FRAMES)  # Blocks overlap by as much as the context reaches.
+            candidates = Candidates.of(spectra[start : first + _BLOCK_FRAMES + WIDEST_FRAMES], *scoring)
+            verdicts = judge_all(candidates, judge)
+            found = np.full_like(candidates.height, _NEVER)
+            found[verdicts.frames, verdicts.ranks] = second.decision_function(context_rows(candidates, verdicts))
+            block, own = slice(first, first + _BLOCK_FRAMES), slice(first - start, first - start + _BLOCK_FRAMES)
+            pitch[block], margins[block] = candidates.pitch[own], found[own]
+        chosen = np.arange(len(pitch)), candidate_viterbi(pitch, margins, _COST_PER_SEMITONE, _LEAP_COST)
+        heard = spectra.any(axis=1) & (margins[chosen] > _NEVER)
+        return pitch[chosen] * heard, np.where(heard, margins[chosen], _NEVER)
+
+
+def _batches(tracks: Sequence[Track], limit_s: float = np.inf) -> list[list[Track]]:
+    """The first `limit_s` of the tracks, in batches that do not depend on the number of workers."""
+    starts_s = np.cumsum([0, *(track.duration_s for track in tracks[:-1])])
+    chosen = [track for track, start_s in zip(tracks, starts_s, strict=True) if start_s < limit_s]
+    n_batches = int(np.clip(sum(track.duration_s for track in chosen) // 1200, 2, 64))
+    return [chosen[first::n_batches] for first in range(min(n_batches, len(chosen)))]
