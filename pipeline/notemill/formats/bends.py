@@ -27,8 +27,8 @@ def bent_notes(keys: Notes, bend: Curve) -> Notes:
     # The integral of the bend gives its mean over any stretch from two look-ups.
     knots_s = np.r_[bend.times_s, max(keys.end_s, bend.times_s[-1]) + 1]
     integral = np.r_[0.0, np.cumsum(np.diff(knots_s) * bend.values)]
-    pieces = []
-    for row in np.flatnonzero(~is_steady):
+    pieces: list[tuple[int, float, float, int]] = []
+    for row in np.flatnonzero(~is_steady).tolist():
         onset_s, offset_s = keys.onset_s[row], keys.offset_s[row]
         edges_s = np.r_[onset_s, crossings_s[first[row] : np.searchsorted(crossings_s, offset_s)], offset_s]
         knot = np.searchsorted(knots_s, edges_s, side="right") - 1

@@ -157,7 +157,8 @@ def _blocks(first: Any, frames: Iterator[Any], repairs: list[str], least_s: floa
     import av
 
     rate_hz, channels = first.sample_rate, first.layout.nb_channels
-    converter, converting = None, None
+    converter: Any = None
+    converting = None
     start_s, given_s, filled_s, is_broken = first.time or 0.0, 0.0, 0.0, False
 
     def convert(frame: Any) -> Iterator[Array]:

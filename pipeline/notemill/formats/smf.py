@@ -137,7 +137,8 @@ class _Parser:
         tick = self.end_ticks[-1] if self.sequential and self.end_ticks else 0
         if self.sequential:
             self.tempos.append((tick, _DEFAULT_TEMPO_US))
-        n_before, names = len(self.ticks), {}
+        n_before = len(self.ticks)
+        names: dict[int, bytes] = {}
         at = running = port = 0
         try:
             while True:

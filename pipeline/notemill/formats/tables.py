@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.line_numbers)
 
-    def fault(self, row: int, cause: str, remedy: str = "Correct or delete that line") -> InputError:
+    def fault(self, row: SupportsIndex, cause: str, remedy: str = "Correct or delete that line") -> InputError:
         return InputError(self.path, f"line {self.line_numbers[row]}: {cause}", remedy, "bad_labels")
 
     def numbers(self, column: int, *, what: str, optional: bool = False) -> Array:
