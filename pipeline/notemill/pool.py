@@ -72,7 +72,7 @@ class Pool:
     ) -> list[Any]:
         """Add up the tuples that `function` returns, place by place, holding only a few at a time."""
         totals: list[Any] = []
-        for terms in self._results(function, items, shared, label, None, ahead=self._n_threads() + 1):
+        for terms in self._results(function, items, shared, label, None, ahead=self.n_threads() + 1):
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
         return totals
 
@@ -95,7 +95,7 @@ class Pool:
                 advance(1)
         return handles
 
-    def _n_threads(self) -> int:
+    def n_threads(self) -> int:
         return max(1, sum(self.client.nthreads().values())) if self.client else 1
 
     def _results(

@@ -35,6 +35,11 @@ def hours(value: float) -> str:
     return f"{value:.3f} h" if 0 < value < 0.1 else f"{value:.2f} h"
 
 
+def size(n_bytes: float) -> str:
+    power = min(4, (len(str(round(n_bytes))) - 1) // 3)
+    return f"{n_bytes / 1000**power:.{min(power, 1)}f} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def print_build(result: BuildResult) -> None:
     reasons = ", ".join(f"{count} {reason}" for reason, count in result.rejects.items())
     splits = ", ".join(f"{split} {hours(value)}" for split, value in sorted(result.hours_by_split.items()))

@@ -9,12 +9,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("corpus", help="a corpus's folder or URL")
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder or URL")
     parser.add_argument("--method", help="one of `notemill methods` (default: the recipe's)")
+    parser.add_argument(
+        "--gate", action="store_true", help="replace the current version only if the new one validates no worse"
+    )
     options.add_cluster(parser)
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from notemill.workflows.promotion import retrain
     from notemill.workflows.train import train
 
-    result = train(args.corpus, args.out, method=args.method, workers=args.workers, scheduler=args.scheduler)
-    (output.print_json if args.json else summaries.print_training)(result)
+    settings = {"method": args.method, "workers": args.workers, "scheduler": args.scheduler}
+    if not args.gate:
+        (output.print_json if args.json else summaries.print_training)(train(args.corpus, args.out, **settings))
+        return
+    result, verdict = retrain(args.corpus, args.out, **settings)
+    if args.json:
+        output.print_json(vars(result) | {"verdict": verdict})
+    else:
+        summaries.print_training(result)
+        output.say(f"Gate      {verdict}")

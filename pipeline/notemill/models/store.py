@@ -17,6 +17,7 @@ import numpy as np
 
 from notemill import registry, storage
 from notemill.corpus.manifest import POINTER
+from notemill.corpus.store import Store
 from notemill.errors import InputError, UsageError
 from notemill.keys import key_of
 from notemill.models import METHODS
@@ -85,8 +86,24 @@ def version_file(folder: storage.Location, model_id: str) -> str:
     return f"{storage.absolute(folder)}/versions/{model_id}.npz"
 
 
-def make_current(folder: storage.Location, model_id: str) -> None:
-    storage.write_bytes(f"{storage.absolute(folder)}/{POINTER}", model_id.encode())
+def current_id(folder: storage.Location) -> str | None:
+    pointer = f"{storage.absolute(folder)}/{POINTER}"
+    return storage.read_bytes(pointer).decode(errors="replace").strip() if storage.exists(pointer) else None
+
+
+def make_current(folder: storage.Location, model_id: str, *, is_rollback: bool = False) -> None:
+    """Switch to a stored version. Each switch is a file of its own, so overlapping jobs lose none."""
+    if current_id(folder) != model_id:
+        files, now = Store(storage.absolute(folder)), datetime.now(UTC)
+        files.write(POINTER, model_id.encode())
+        change = {"time": now.isoformat(timespec="seconds"), "model_id": model_id, "is_rollback": is_rollback}
+        files.write(f"history/{now:%Y%m%dT%H%M%S.%f}-{model_id}.json", json.dumps(change).encode())
+
+
+def history(folder: storage.Location) -> list[dict[str, Any]]:
+    """Each change of the current version, oldest first."""
+    files = Store(storage.absolute(folder))
+    return [json.loads(text) for _name, text in files.read_existing(sorted(files.sizes("history")))]
 
 
 def model_file(model: storage.Location | None) -> str:

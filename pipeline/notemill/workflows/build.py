@@ -31,6 +31,7 @@ from notemill.workflows.recipe import Recipe, load_recipe
 
 log = logging.getLogger(__name__)
 _BATCH_AUDIO_S = 240  # A second or two of work, so that a Dask task's own cost does not show.
+_LEAST_BATCHES = 8
 _SHOWN_REJECTS = 10
 
 
@@ -81,7 +82,7 @@ def run_pending(plan: Plan, jobs: Sequence[Job], pool: Pool) -> None:
 
 def run_jobs(jobs: Sequence[Job], workshop: Workshop, inputs_s: Mapping[tuple[str, str], float], pool: Pool) -> None:
     """Leave a receipt for every unit of the jobs. `inputs_s` has each input's length, by source and path."""
-    batches = batch_jobs(jobs, _BATCH_AUDIO_S)
+    batches = batch_jobs(jobs, min(_BATCH_AUDIO_S, audio_s(jobs) / _LEAST_BATCHES))
     risks = [[risk_of(job, workshop, inputs_s) for job in batch] for batch in batches]
     errors = map_guarded(pool, run_job, risks, workshop, label="Building tracks", weights=list(map(audio_s, batches)))
     stop_helpers(pool)
@@ -106,7 +107,7 @@ def batch_jobs(jobs: Sequence[Job], batch_audio_s: float) -> list[list[Job]]:
     for job in sorted(jobs, key=lambda job: -audio_s([job])):
         if room_s <= 0:
             batches.append([])
-            room_s = min(batch_audio_s, audio_s(jobs) / 8) if len(jobs) < 100 else batch_audio_s
+            room_s = batch_audio_s
         batches[-1].append(job)
         room_s -= audio_s([job])
     return batches

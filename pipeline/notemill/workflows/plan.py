@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -115,9 +115,9 @@ def plan_build(
     return Plan(recipe, workshop, jobs, pending_jobs(jobs, store), rejects, placements, keys, durations_s, messages)
 
 
-def pending_jobs(jobs: Sequence[Job], store: Store) -> list[Job]:
-    """The jobs, cut down to the units that have no receipt or have lost a file."""
-    sizes = store.shard_sizes()
+def pending_jobs(jobs: Sequence[Job], store: Store, *, size_of: Callable[[str], int | None] | None = None) -> list[Job]:
+    """The jobs, cut down to the units that have no receipt or have lost a file. `size_of` saves listing the shards."""
+    size_of = size_of or store.shard_sizes().get
     receipts = store.receipts(unit.key for job in jobs for unit in job.units)
 
     def is_done(job: Job, unit: Unit) -> bool:
@@ -125,7 +125,7 @@ def pending_jobs(jobs: Sequence[Job], store: Store) -> list[Job]:
             return False
         if "reject" in receipt:  # Its message names the file, so a renamed one is tried again.
             return receipt["reject"]["path"] == job.item.path and receipt["reject"]["reason"] not in PASSING_REASONS
-        return all(sizes.get(name) == record["bytes"] for name, record in receipt["files"].items())
+        return all(size_of(name) == record["bytes"] for name, record in receipt["files"].items())
 
     remaining = (replace(job, units=tuple(unit for unit in job.units if not is_done(job, unit))) for job in jobs)
     return [job for job in remaining if job.units]

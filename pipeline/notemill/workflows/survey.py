@@ -22,7 +22,7 @@ from notemill.sources.base import Input, Source
 from notemill.workflows.guard import Risk, map_guarded
 
 Item = TypeVar("Item")
-_DIGESTS_RECEIPT = "digests"
+DIGESTS_RECEIPT = "digests"
 _MAX_BATCHES = 64
 _MAX_BATCH_SIZE = 200
 
@@ -42,7 +42,7 @@ class Surveyed:
 
 def digest_files(locations: Sequence[str], store: Store, pool: Pool) -> tuple[dict[str, str | InputError], Any]:
     """Each file's SHA-256, and a receipt that saves reading it again while its size and times stay the same."""
-    known = store.receipts([_DIGESTS_RECEIPT]).get(_DIGESTS_RECEIPT, {})
+    known = store.receipts([DIGESTS_RECEIPT]).get(DIGESTS_RECEIPT, {})
     stamps = dict(zip(locations, _stamps(locations), strict=True))
     digests: dict[str, str | InputError] = {name: known[stamp] for name, stamp in stamps.items() if stamp in known}
     missing = [name for name in stamps if name not in digests]
@@ -53,7 +53,7 @@ def digest_files(locations: Sequence[str], store: Store, pool: Pool) -> tuple[di
 
 
 def remember_digests(store: Store, receipt: Any) -> None:
-    store.write_receipt(_DIGESTS_RECEIPT, receipt)
+    store.write_receipt(DIGESTS_RECEIPT, receipt)
 
 
 def survey_inputs(
