@@ -29,8 +29,10 @@ def lead_program(rng: np.random.Generator) -> int:
     return int(rng.choice(LEAD_FAMILIES[rng.integers(len(LEAD_FAMILIES))]))
 
 
-def arranged_backing(backing: Performance, pitched: Array, duration_s: float, rng: np.random.Generator) -> Performance:
-    """Give each `pitched` key's part a new instrument, and perhaps a second one, a bass and drums."""
+def arranged_backing(
+    backing: Performance, pitched: Array, tune: Notes, duration_s: float, rng: np.random.Generator
+) -> Performance:
+    """Give each `pitched` key's part a new instrument, and perhaps add a second, a bass, drums and the `tune`."""
     keys, parts = backing.keys[pitched], backing.parts
     palette = HELD_BACKING if rng.random() < 0.3 else STRUCK_BACKING * 2 + HELD_BACKING
     layers = [backing.keys[~pitched], _played_by(keys, rng.choice(palette, len(parts))[keys.part])]
@@ -38,6 +40,9 @@ def arranged_backing(backing: Performance, pitched: Array, duration_s: float, rn
     if rng.random() < 0.4:
         doubling = _played_by(keys, np.full(len(keys), rng.choice(HELD_BACKING + STRUCK_BACKING)))
         added.append((Part("doubling"), doubling.transposed(int(rng.choice([0, 0, 12])))))
+    if rng.random() < 0.12:  # An orchestra often plays along with its singer.
+        along = tune.with_columns(program=rng.choice((0, 40, 48, 49, 73)), velocity=rng.integers(45, 75))
+        added.append((Part("tune"), along.transposed(int(rng.choice([0, 12])))))
     if rng.random() < 0.65:
         added.append((Part("bass"), _bass_line(keys, rng)))
     if rng.random() < 0.55 and pitched.all():

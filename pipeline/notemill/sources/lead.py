@@ -30,7 +30,7 @@ from notemill.sources.midi import MidiSettings, with_programs
 _LEAD_NAME = re.compile(r"melod|vocal|voice|\bvox\b|\blead\b|\bsolo\b|sopran|\bsing|\bcanto|\bchant|gesang")
 _BACKING_NAME = re.compile(r"back|\bbg|harmon(y|ies)|counter|bass|choir")
 _CHORD_S = 0.03
-_SUNG_SHARE = 0.5
+_SUNG_SHARE, _SLOW_SHARE = 0.5, 0.3
 _CENTRE_PITCHES = {"sung": (47, 76), "played": (52, 80)}
 _LEAD_DB = (-4.0, 8.0)
 _FADED_DB = -35
@@ -83,7 +83,7 @@ def melody_clip(
         return None
     backing = replace(performance, keys=performance.keys[np.delete(np.arange(len(performance.keys)), candidates[rows])])
     lead = replace(performance, keys=line)
-    if getattr(settings, "arrange", True) and not settings.programs:
+    if settings.arrange and not settings.programs:
         clip = _arranged(lead, backing, font_path, duration_s, rng)
     else:
         lead, backing = (with_programs(each, settings.programs, rng) for each in (lead, backing))
@@ -113,6 +113,10 @@ def _arranged(
     manner = "sung" if rng.random() < _SUNG_SHARE else "played"
     centre = rng.uniform(*_CENTRE_PITCHES[manner])
     semitones = round(centre - np.median(lead.keys.pitch))
+    slowing = rng.uniform(1.2, 2.2) if rng.random() < _SLOW_SHARE else 1.0
+    lead, backing = (_slowed(each, slowing, duration_s) for each in (lead, backing))
+    if not len(lead.keys):
+        return Clip(np.zeros(0, dtype=np.float32), "rendered", f0_hz=np.zeros(0))
     line = lead.keys.transposed(semitones)
     line = line.with_columns(pitch=line.pitch.clip(24, 108), part=0)
     singer = Singer.random(rng, pitch=centre)
@@ -126,10 +130,15 @@ def _arranged(
 
     pitched = synthesis.has_pitch(backing)
     keys = backing.keys.with_columns(pitch=backing.keys.pitch + pitched * ((semitones + 6) % 12 - 6))
-    band = arrangement.arranged_backing(replace(backing, keys=keys), pitched, duration_s, rng)
+    band = arrangement.arranged_backing(replace(backing, keys=keys), pitched, line, duration_s, rng)
     lead_audio, lead_db = remix.produced(clip.audio, rng), round(rng.uniform(*_LEAD_DB), 1)
     audio = lead_audio + remix.at_level(synthesis.render(band, font_path, duration_s), lead_audio, -lead_db)
-    return replace(clip, audio=audio).under(lead_db=lead_db, lead_semitones=semitones)
+    return replace(clip, audio=audio).under(lead_db=lead_db, lead_semitones=semitones, slowing=round(slowing, 2))
+
+
+def _slowed(performance: Performance, factor: float, duration_s: float) -> Performance:
+    """Pop tunes lack the long notes of a ballad or an aria."""
+    return replace(performance, keys=performance.keys.retimed(lambda times_s: factor * times_s).excerpt(0, duration_s))
 
 
 def _expressive(line: Notes, singer: Singer, duration_s: float, rng: np.random.Generator) -> Performance:

@@ -55,6 +55,9 @@ class MidiSettings(SourceSettings):
     """The names of the tracks to play. Left out: all of them."""
     lead: str | None = None
     """For the melody task, the name of the track that has the melody. Left out, it is found from the notes."""
+    arrange: bool = True
+    """For the melody task, unless `programs` are given: whether each take draws new instruments or a synthetic singer,
+    a register, a rhythm section and a balance. If not, the file is played as written."""
 
 
 class Midi(Source[MidiSettings]):
