@@ -13,7 +13,7 @@ from pydantic import Field
 from notemill.errors import InputError
 from notemill.keys import rng_of
 from notemill.music import Array, Clip, Notes, Posteriors, Split, Task, Window
-from notemill.settings import OneOrMore, RecipePaths, Settings
+from notemill.settings import OneOrMore, RecipePath, RecipePaths, Settings
 
 
 class SourceSettings(Settings):
@@ -25,6 +25,8 @@ class SourceSettings(Settings):
     """A file, folder, glob or URL, or a list of them."""
     split: Split | None = None
     """The split of all its files. Left out, they are split by piece."""
+    splits: RecipePath | None = None
+    """In place of `split`, a CSV table with each file's name and `split`, such as MAESTRO's."""
     include: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """Globs. If any are given, only the files that match one are used."""
     exclude: Annotated[list[str], OneOrMore] = Field(default_factory=list)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import posixpath
 import re
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import AfterValidator, ValidationInfo
@@ -13,13 +14,15 @@ from notemill.formats.audio import AUDIO_SUFFIXES, read_audio, read_recording
 from notemill.formats.labels import LABEL_SUFFIXES, f0_on_frames, read_labels
 from notemill.music import RATE_HZ, Array, Clip, Notes, frame_count, midi_to_hz, to_frames
 from notemill.settings import resolve_path
-from notemill.sources import label_sync
+from notemill.sources import label_sync, sidecar
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import Neighbours, source_files, stem_of
 
+_FIELD = re.compile(r"\{(name|folder|prefix)\}")
+
 
 def _label_pattern(text: str, info: ValidationInfo) -> str:
-    if "{name}" not in text and "{folder}" not in text:
+    if not _FIELD.search(text):
         raise ValueError('needs {name}, which stands for the audio file\'s name, as in "{name}REF.txt"')
     return resolve_path(text, info) if text.startswith(("$", "~")) else text.replace("\\", "/")
 
@@ -28,7 +31,8 @@ class RecordedSettings(SourceSettings):
     """Recordings with labels."""
 
     labels: Annotated[str, AfterValidator(_label_pattern)] | None = None
-    """The label file, relative to the audio file: {name} is that file's name, and {folder} its folder's."""
+    """The label file, relative to the audio file: {name} is that file's name, {prefix} the name up to its last
+    underscore, and {folder} its folder's name."""
     sync: bool = True
     """Whether to correct an offset or drift between labels and audio, and to reject labels of another piece."""
 
@@ -49,38 +53,58 @@ class Recorded(Source[RecordedSettings]):
         return Survey(len(audio) / RATE_HZ, read_labels(item.files["labels"]).notes, audio)
 
     def clips(self, item: Input, context: Context) -> list[Clip]:
+        if "sidecar" not in item.files:
+            return [self._clip(item, context, sync=self.settings.sync)]
+        exported = sidecar.read_sidecar(item.files["sidecar"])
+        is_unchanged = exported.describes(item.path, item.files["labels"])
+        clip = self._clip(item, context, sync=self.settings.sync and not is_unchanged)
+        return [exported.marked(replace(clip, notes=exported.exact_notes()) if is_unchanged else clip)]
+
+    def _clip(self, item: Input, context: Context, *, sync: bool) -> Clip:
         recording, path = read_recording(item.path), item.files["labels"]
         audio, labels = recording.audio, read_labels(path)
         repairs = (*recording.repairs, *labels.repairs)
         if not audio.any():
             raise InputError(item.path, "it is silent", "Replace the recording", "silent")
         if labels.notes is not None:
-            notes, conditions = (
-                label_sync.synchronise(path, audio, labels.notes) if self.settings.sync else (labels.notes, {})
-            )
+            notes, conditions = label_sync.synchronise(path, audio, labels.notes) if sync else (labels.notes, {})
             f0_hz = _melody_of(path, notes, frame_count(len(audio))) if context.task == "melody" else None
-            return [Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)]
+            return Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)
         if labels.f0 is None or context.task != "melody":
             raise InputError(path, "it holds an F0 track, not notes", 'Use it with task = "melody"', "wrong_task")
         times_s, hz = labels.f0
-        times_s, conditions = (
-            label_sync.synchronise_f0(path, audio, times_s, hz) if self.settings.sync else (times_s, {})
-        )
+        times_s, conditions = label_sync.synchronise_f0(path, audio, times_s, hz) if sync else (times_s, {})
         f0_hz = f0_on_frames(times_s, hz, frame_count(len(audio)))
-        return [Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)]
+        return Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)
 
     def _with_labels(self, path: str, neighbours: Neighbours) -> Input | InputError:
         if self.settings.labels is None:
             found = next(iter(neighbours.with_suffixes(path, LABEL_SUFFIXES)), None)
             wanted = f"{stem_of(path)} with one of {', '.join(LABEL_SUFFIXES)}"
         else:
-            fields = {"{name}": stem_of(path), "{folder}": posixpath.basename(posixpath.dirname(path))}
-            wanted = re.sub(r"\{name\}|\{folder\}", lambda match: fields[match[0]], self.settings.labels)
+            name, folder = stem_of(path), posixpath.basename(posixpath.dirname(path))
+            fields = {"name": name, "folder": folder, "prefix": name.rpartition("_")[0] or name}
+            wanted = _FIELD.sub(lambda match: fields[match[1]], self.settings.labels)
             found = neighbours.find(_beside(path, wanted))
         if found is None:
             remedy = 'Add it, set `labels` to its pattern, or use kind = "unlabeled"'
             return InputError(path, f"it has no label file ({wanted})", remedy, "no_labels")
-        return Input(path, {"audio": path, "labels": found})
+        return _as_exported(Input(path, {"audio": path, "labels": found}), neighbours)
+
+
+def _as_exported(item: Input, neighbours: Neighbours) -> Input | InputError:
+    """A track that notemill exported keeps its piece, its split and its unlabelled passages."""
+    found = neighbours.with_suffixes(item.path, [sidecar.SUFFIX])
+    if not found and sidecar.PARTLY_LABELLED in stem_of(item.path):
+        cause = f"it is only partly labelled, and {stem_of(item.path)}{sidecar.SUFFIX}, which says where, is missing"
+        return InputError(item.path, cause, "Copy that file from the export", "no_labels")
+    if not found:
+        return item
+    try:
+        exported = sidecar.read_sidecar(found[0])
+    except InputError as error:
+        return error
+    return Input(item.path, {**item.files, "sidecar": found[0]}, exported.piece_id, exported.split)
 
 
 def _beside(path: str, name: str) -> str:

@@ -24,6 +24,7 @@ from notemill.music import Split
 from notemill.pool import Pool
 from notemill.sources.base import Input, Source
 from notemill.sources.discovery import find_files
+from notemill.sources.split_table import with_listed_splits
 from notemill.workflows.guard import PASSING_REASONS
 from notemill.workflows.jobs import Job, Unit, Workshop, reject_row
 from notemill.workflows.recipe import Recipe
@@ -150,6 +151,8 @@ def _discover(sources: Mapping[str, Source[Any]]) -> tuple[list[tuple[str, Input
             found = source.discover()
         except InputError as error:
             raise UsageError(f"sources.{name}.path: {error}") from error
+        if source.settings.splits and not source.settings.split:
+            found = with_listed_splits(found, source.settings.splits)
         if not found:
             kind, paths = source.settings.kind, ", ".join(source.settings.path)
             log.warning("sources.%s: found no files of kind %r in %s.", name, kind, paths)
