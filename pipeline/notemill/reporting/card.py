@@ -19,7 +19,7 @@ _LIMITS = {
     "rendered": "Rendered tracks have exact labels, but sound like a synthesiser. Test on real recordings.",
     "given": "Given labels are as good as their makers made them. Single notes were not verified.",
     "f0": "Labels of origin `f0` come from a pitch tracker. They include its octave and voicing errors.",
-    "aligned": "Aligned labels are the score's notes, not the player's. Their offsets are less exact than their onsets.",
+    "aligned": "Aligned labels are the score's notes, not the player's. Offsets are less exact than onsets.",
     "pseudo": "Pseudo-labels are model-labelled, and repeat that model's mistakes. Never test on them.",
 }
 _MOST_VALUES = 12
