@@ -11,11 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from harness import data_folder
 
+from notemill.corpus.reader import open_corpus
 from notemill.errors import InputError
 from notemill.formats.audio import read_audio
 from notemill.formats.labels import read_labels
 from notemill.formats.midi import midi_bytes
+from notemill.models.store import load_model
 from notemill.music import RATE_HZ, Notes
 from notemill.sources.fingerprints import fingerprint
 from notemill.sources.label_sync import synchronise
@@ -26,11 +29,15 @@ from trust_music import misheard, play, study, tune
 
 
 def piano() -> Path:
-    return Path(os.environ["NOTEMILL_DATA"]) / "piano"
+    return data_folder() / "piano"
 
 
 def label_files(folder: str) -> list[Path]:
     return sorted(file for file in (piano() / folder).iterdir() if file.suffix in (".tsv", ".txt"))
+
+
+def audio_of(labels: Path) -> Path:
+    return labels.with_suffix(".flac" if labels.suffix == ".tsv" else ".mp3")
 
 
 def piece_ids(inputs: list[Notes]) -> list[str]:
@@ -49,6 +56,12 @@ def leaks() -> None:
     for names in pieces.values():
         if len(names) > 1:
             print(" = ".join(names))
+
+    model = load_model()
+    heard = [model.hear(read_audio(audio_of(file))).notes for file in held]
+    ids = piece_ids([*notes[len(files) :], *heard])
+    found = np.equal(ids[: len(held)], ids[len(held) :]).sum()
+    print(f"\n{found} of {len(held)} transcriptions by the starter model are matched with their labels")
 
     notes = notes[: len(files)]
     print("\nexcerpt, wrong notes, found, MIDI files merged")
@@ -83,7 +96,7 @@ def sync() -> None:
     for folder in ("recorded", "validation", "test"):
         files = label_files(folder)
         for file, other in zip(files, np.roll(files, 1), strict=True):
-            audio = read_audio(file.with_suffix(".flac" if file.suffix == ".tsv" else ".mp3"))
+            audio = read_audio(audio_of(file))
             notes = read_labels(file).notes
             errors_ms = []
             for spoil in spoilers.values():
@@ -110,9 +123,12 @@ def growth() -> None:
                 recipe = f'augment = false\n[sources.long]\nkind = "{kind}"\npath = "in"\nsplit = "train"\n'
                 (folder / "recipe.toml").write_text(recipe)
                 command = ["build", folder / "recipe.toml", "--out", folder / "corpus", "--workers", "0", "--quiet"]
-                _, status, usage = os.wait4(subprocess.Popen([sys.executable, "-m", "notemill", *command]).pid, 0)
+                process = subprocess.Popen([sys.executable, "-m", "notemill", *command], stdout=subprocess.DEVNULL)
+                _, status, usage = os.wait4(process.pid, 0)
                 if status:
                     sys.exit("The build failed.")
+                row = open_corpus(folder / "corpus")[0].row
+                print(f"offset {row['label_offset_s']} s, drift {row['label_drift']}", end="; ")
                 costs.append((usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024))
                 print(f"{kind} {size}: {costs[-1][0]:.1f} s, {costs[-1][1]:.0f} MB", flush=True)
         print(f"{kind}: time x{costs[1][0] / costs[0][0]:.1f}, memory x{costs[1][1] / costs[0][1]:.1f}")

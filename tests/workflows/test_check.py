@@ -85,6 +85,17 @@ def test_a_build_rejects_leaks_and_wrong_labels_and_mends_late_ones(built):
     assert track_of(built / "corpus", "right.flac").row["label_offset_s"] == 0
 
 
+def test_unlabelled_audio_of_a_held_out_piece_is_kept_out(built, tmp_path):
+    soundfile.write(tmp_path / "cover.flac", play(tune(1, 50).transposed(-2).retimed(lambda t: t * 1.2)), RATE_HZ)
+    soundfile.write(tmp_path / "other.flac", play(tune(7, 50)), RATE_HZ)
+    (built / "guessed.toml").write_text(f'augment = false{RECIPE}[sources.u]\nkind = "unlabeled"\npath = "{tmp_path}"')
+    corpus = tmp_path / "corpus"
+    build(built / "guessed.toml", corpus, workers=0)
+    rejects = pd.read_parquet(corpus / "rejects").query("source == 'u'")
+    assert list(zip(rejects.path, rejects.reason, strict=True)) == [(str(tmp_path / "cover.flac"), "leak")]
+    assert check(corpus) == []
+
+
 def test_a_sound_corpus_and_its_copy_have_no_findings(built, corpus, capsys):
     assert check(built / "corpus") == []
     assert main(["check", str(corpus)]) == 0

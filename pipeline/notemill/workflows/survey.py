@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from notemill import storage
 from notemill.corpus.store import Store
 from notemill.errors import InputError
 from notemill.keys import file_digest, key_of
+from notemill.models.base import Transcriber
+from notemill.models.store import load_model
 from notemill.music import Array
 from notemill.pool import Pool
 from notemill.sources import fingerprints
@@ -66,7 +69,7 @@ def survey_inputs(
     remember: bool,
 ) -> list[Surveyed | InputError]:
     """Survey each (source name, input) that has no receipt yet."""
-    identities = {name: key_of(s.settings.kind, s.version, s.survey_identity()) for name, s in sources.items()}
+    identities = {name: _identity(source) for name, source in sources.items()}
     contents = [key_of({role: digests[file] for role, file in item.files.items()}) for _name, item in inputs]
     keys = [
         key_of("survey", fingerprints.FINGERPRINT_VERSION, identities[name], content)
@@ -126,12 +129,26 @@ def _survey_once(task: tuple[str, str, Input], sources: Mapping[str, Source[Any]
 
 def _survey(source: Source[Any], item: Input) -> dict[str, Any]:
     survey = source.survey(item)
+    notes = survey.notes
+    if notes is None and survey.audio is not None and source.needs_model:
+        notes = _starter().hear(survey.audio).notes
     prints = (
-        () if survey.notes is None else fingerprints.fingerprint(survey.notes),
+        () if notes is None else fingerprints.fingerprint(notes),
         () if survey.audio is None else fingerprints.audio_signature(survey.audio),
     )
     encoded = [base64.b64encode(np.asarray(each, fingerprints.FINGERPRINT_DTYPE).tobytes()).decode() for each in prints]
     return {"duration_s": float(survey.duration_s), "prints": encoded}
+
+
+def _identity(source: Source[Any]) -> str:
+    listener = [_starter().model_id] if source.needs_model else []
+    return key_of(source.settings.kind, source.version, source.survey_identity(), *listener)
+
+
+@cache
+def _starter() -> Transcriber:
+    """Recognises the piece in audio with no labels. A model that was retrained would move pieces at every round."""
+    return load_model()
 
 
 def _decoded(text: str) -> Array:
