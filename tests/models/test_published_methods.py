@@ -6,10 +6,12 @@ from typing import get_args
 
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
 
+from notemill.corpus.reader import open_corpus
 from notemill.dsp.poliner_features import Normalisation
 from notemill.errors import UsageError
 from notemill.models import published
@@ -20,8 +22,9 @@ from notemill.models.pishdadian import PishdadianKNN, PishdadianSemiKNN, most_li
 from notemill.models.poliner_melody import PolinerMelody, by_interval
 from notemill.models.poliner_piano import PolinerPiano
 from notemill.models.store import load_model, save_model
-from notemill.music import RATE_HZ, Notes, frame_count, midi_to_hz
-from notemill.workflows.recipe import make_estimator
+from notemill.music import RATE_HZ, Notes, frame_count, hz_to_midi, midi_to_hz, to_frames
+from notemill.workflows.build import build
+from notemill.workflows.recipe import make_estimator, parse_recipe
 
 SCALE = (60, 62, 64, 65, 67, 69)
 BRIGHT, HOLLOW = (1, 0.6, 0.4, 0.25), (1, 0.02, 0.7, 0.02, 0.4)
@@ -104,6 +107,23 @@ def test_digital_silence_around_music_has_no_notes(method):
     notes = fitted(method).hear(np.r_[gap, play(tune(9)), gap]).notes
     assert notes.onset_s.min() > 2.9
     assert notes.offset_s.max() < 3 + tune(9).end_s + 0.4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_labels_unlabeled_audio(method, tmp_path):
+    soundfile.write(tmp_path / "tune.wav", play(tune(9)), RATE_HZ)
+    save_model(fitted(method), tmp_path / "model")
+    # Eight examples a note make no model very sure.
+    source = {"kind": "unlabeled", "path": "tune.wav", "max_share": 1.0, "min_margin": 0.0}
+    table = {"task": method.task, "method": method.name, "augment": False, "sources": {"heard": source}}
+    build(parse_recipe(table, folder=str(tmp_path)), tmp_path / "corpus", model=tmp_path / "model", workers=0)
+    (track,) = open_corpus(tmp_path / "corpus")
+    assert track.positive_only == method.name.startswith("pishdadian")
+    frames, middles = track.frame_labels(), to_frames(tune(9).onset_s + 0.1)
+    known = frames.labelled[middles]
+    named = track.roll().argmax(1) + 21 if frames.f0_hz is None else np.rint(hz_to_midi(frames.f0_hz.clip(1)))
+    assert known.sum() >= 8
+    assert named[middles][known].tolist() == tune(9).pitch[known].tolist()
 
 
 def test_blocks_join_without_losing_or_doubling_notes(monkeypatch):

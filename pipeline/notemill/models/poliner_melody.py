@@ -26,8 +26,8 @@ UNVOICED = len(PITCHES)  # The HMM's last state, and the last column of the targ
 _UNKNOWN = -1
 _ENERGY_THRESHOLDS = np.log([0.2, 0.02, 0.05, 0.1, 0.3, 0.45, 0.6, 0.8]).tolist()
 _SVM_THRESHOLDS = (0.0, -3.0, -2.0, -1.0, -0.5, 0.5, 1.0)
-_ALPHAS = (0.4, 0.25, 0.48)  # The posterior of the unvoiced state is a half, plus or minus this.
-_POWERS = (0.5, 0.25, 1.0)  # The thesis's pseudo-posteriors are known only up to a power.
+_ALPHAS = (0.48, 0.4, 0.499)  # The posterior of the unvoiced state is a half, plus or minus this.
+_POWERS = (1.0, 0.5, 2.0)  # The thesis's pseudo-posteriors are known only up to a power.
 _CONFUSION_TRACKS = 60
 
 Tuning = tuple[float, float, float]  # The voicing threshold, alpha and power.
