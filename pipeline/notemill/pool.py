@@ -89,7 +89,7 @@ class Pool:
 
         handles = [self._submit(self.client, function, item, shared) for item in items]
         with progress.stage(label, len(handles)) as advance:
-            for handle in as_completed(handles):
+            for handle in as_completed(handles, loop=self.client.loop):
                 if handle.status == "error":
                     handle.result()
                 advance(1)
