@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from notemill.dsp.viterbi import viterbi
 from notemill.music import FRAMES_PER_S, Array, Notes, hz_to_midi
@@ -10,6 +11,7 @@ from notemill.music import FRAMES_PER_S, Array, Notes, hz_to_midi
 SHORTEST_FRAMES = 5
 _NEW_NOTE_COST = 6.0  # In frames a semitone off: more than half a cycle of wide vibrato can pay.
 _WORST_FRAME_COST = 2.0
+_VIBRATO_FRAMES = 17
 
 
 def notes_of_f0(hz: Array, confidence: Array, *, part: int = 0) -> Notes:
@@ -21,8 +23,8 @@ def notes_of_f0(hz: Array, confidence: Array, *, part: int = 0) -> Notes:
     if not len(frames):
         return Notes.of()
     pitch = hz_to_midi(hz[frames])
-    # Only a tuning that the track shows clearly is taken out; a wide vibrato shows none.
-    tuning = np.exp(2j * np.pi * pitch).mean()
+    # A vibrato lingers at its extremes, so it is averaged out first. A tuning that is still unclear is left in.
+    tuning = np.exp(2j * np.pi * uniform_filter1d(pitch, _VIBRATO_FRAMES)).mean()
     pitch -= np.angle(tuning) / (2 * np.pi) * (abs(tuning) > 0.2)
     keys = np.unique(np.rint(pitch))
     moves = -_NEW_NOTE_COST * (1 - np.eye(len(keys)))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.optimize
 import soxr
 
 from notemill.dsp import acoustics
 from notemill.dsp.f0 import PitchTrack
+from notemill.dsp.short_time import narrowband_spectra
 from notemill.dsp.voice import vibrato
 from notemill.music import HOP_SAMPLES, RATE_HZ, Array, frame_count
 
@@ -55,6 +57,21 @@ def replayed(
     audio = np.interp(positions * _OVERSAMPLING, np.arange(len(fine)), fine).astype(np.float32)
     source = np.rint(positions[::HOP_SAMPLES] / HOP_SAMPLES).astype(np.int64).clip(0, len(track.hz) - 1)
     return audio, PitchTrack(track.hz[source] * speed[: len(source)], track.voiced[source], track.confidence[source])
+
+
+def unexplained_share(mix: Array, stems: list[Array]) -> float:
+    """The share of a mix's power that stems in sync with it cannot account for, at whatever levels they were mixed."""
+
+    def power(audio: Array) -> Array:
+        pieces = np.pad(audio[: len(mix)], (0, max(0, len(mix) - len(audio))))
+        pieces = np.concatenate([piece[: 5 * RATE_HZ] for piece in np.array_split(pieces, 8)])
+        return narrowband_spectra(pieces)[::4].ravel().astype(np.float64) ** 2
+
+    whole, parts = power(mix), np.stack([power(stem) for stem in stems], axis=1)
+    gains = scipy.optimize.nnls(parts / (parts.max(axis=0) + 1e-30), whole / whole.max())[0]
+    # Partials that coincide can add up to more than the sum of their powers.
+    allowed = 3 * whole.max() * parts @ (gains / (parts.max(axis=0) + 1e-30))
+    return float(np.maximum(whole - allowed, 0).sum() / whole.sum())
 
 
 def summed(stems: list[Array]) -> Array:

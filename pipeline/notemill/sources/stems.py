@@ -23,6 +23,7 @@ from notemill.sources.stems_layout import KARAOKE, LEAD, MIX, STEM, StemsSetting
 # The least share of a stem's loud frames that must hold one clear pitch. Measured: solos 0.7 to 1, bands and pianos
 # under 0.12. A named lead gets the benefit of the doubt; other stems may well play chords.
 _CLEAR_SHARE_OF_LEAD, _CLEAR_SHARE_OF_OTHERS = 0.12, 0.5
+_MAX_UNEXPLAINED = 0.04
 _OTHER_SONG = "backing "
 _REPLAY_SEMITONES = 5
 
@@ -78,10 +79,10 @@ class Stems(Source[StemsSettings]):
         song = self._read({role: path for role, path in item.files.items() if not role.startswith(_OTHER_SONG)})
         tracks, positive_only = self._track(item, song, context.task)
         clip = self._label_mix(item, song, tracks, context.task)
-        yield replace(clip, positive_only=positive_only, repairs=song.repairs)
+        yield replace(clip, positive_only=positive_only or clip.positive_only, repairs=song.repairs)
         for index in range(self.settings.remixes if context.augment else 0):
             rng = context.rng("remix", index)
-            if context.task == "melody" or list(tracks) == [LEAD]:
+            if context.task == "melody" or (list(tracks) == [LEAD] and positive_only):
                 clip = self._remix_lead(item, song, tracks[LEAD], context.task, index, rng)
             else:
                 levels_db = {role: round(rng.uniform(-6, 6), 1) for role in song.stems}
@@ -121,9 +122,7 @@ class Stems(Source[StemsSettings]):
             cause = f"{'the lead does not hold' if lead_only else 'no stem holds'} one clear pitch at a time"
             remedy = "Check that `lead` names a solo stem or channel, and that its range is within the source's Hz"
             raise InputError(item.path, cause, remedy, "not_solo")
-        # A lone stem beside a mix is surely not all that the mix holds.
-        complete = not lead_only and len(tracks) == len(pitched) and _accounts_for(song)
-        return tracks, task == "notes" and not complete
+        return tracks, task == "notes" and (lead_only or len(tracks) < len(pitched))
 
     def _retrack(self, audio: Array) -> PitchTrack:
         settings = self.settings
@@ -141,7 +140,15 @@ class Stems(Source[StemsSettings]):
                 raise mismatch.for_files(posixpath.basename(item.files[MIX]), item.files[role]) from None
             placed.append(alignment.carry(track, frame_count(len(mix))))
             timings[role.removeprefix(STEM)] = "in sync" if alignment.in_sync else alignment.summary
-        return _labelled(mix, placed, task).under(mix="given", stems=timings)
+        clip = _labelled(mix, placed, task).under(mix="given", stems=timings)
+        if task == "melody":
+            return clip
+        # Had a stem been left out of the folder, its notes would be labelled as silence.
+        if set(timings.values()) == {"in sync"}:
+            return replace(
+                clip, positive_only=remix.unexplained_share(mix, list(song.stems.values())) > _MAX_UNEXPLAINED
+            )
+        return replace(clip, positive_only=len(song.stems) == 1)
 
     def _remix_lead(
         self, item: Input, song: _Song, track: PitchTrack, task: Task, index: int, rng: np.random.Generator
@@ -168,10 +175,6 @@ def _clear_share(audio: Array, track: PitchTrack) -> float:
     level = remix.rms_by_frame(audio)
     # Weighted by power, so that bleed in the rests of a sparse stem does not count against it.
     return float(np.sum(level**2 * (track.confidence > 0.98)) / (np.sum(level**2) + 1e-20))
-
-
-def _accounts_for(song: _Song) -> bool:
-    return song.mix is None or len(song.stems) > 1
 
 
 def _from_the_start(tracks: Mapping[str, PitchTrack], mix: Array) -> list[tuple[PitchTrack, Array]]:

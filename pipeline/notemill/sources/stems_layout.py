@@ -48,7 +48,7 @@ class StemsSettings(SourceSettings):
     """A regular expression. Songs whose names give the same match stay in one split, as "^[^_]+" does by singer."""
     remixes: Annotated[int, Field(ge=0, le=50)] = 2
     """How many new mixes to make of each training song when augmenting."""
-    lead_db: Annotated[list[float], Field(min_length=2, max_length=2)] = [-5.0, 7.0]
+    lead_db: Annotated[list[float], Field(min_length=2, max_length=2)] = Field(default=[-5.0, 7.0])
     """The range of the lead's level over its backing in a remix."""
     lowest_hz: _Hz = LOWEST_HZ
     """The lowest F0 to track. A bass needs 30 or 40."""
@@ -105,7 +105,9 @@ def _song(folder: str, paths: Sequence[str], settings: StemsSettings) -> Input |
         remedy = 'Give each song a folder with its stems, or set `lead` to "left" or "right" for stereo files'
         return InputError(folder, f"it holds only {listing}", remedy, "no_stems")
     files = {LEAD if name in leads else STEM + name: path for name, path in stems.items()}
-    return Input(folder, files | {MIX: by_name[name] for name in mixes}, _group(posixpath.basename(folder), settings))
+    return Input(
+        folder, files | ({MIX: by_name[mixes[0]]} if mixes else {}), _group(posixpath.basename(folder), settings)
+    )
 
 
 def _mixes(by_name: dict[str, str]) -> list[str]:

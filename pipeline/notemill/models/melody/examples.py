@@ -17,7 +17,7 @@ from notemill.models.solver import Examples
 from notemill.music import Array, hz_to_midi
 
 _PIECE_FRAMES = 12_000
-_RIGHT_SEMITONES, _WRONG_SEMITONES = 0.5, 0.8  # Candidates in between are not trained on.
+_RIGHT_SEMITONES, _WRONG_SEMITONES = 0.6, 1.0  # Candidates in between are not trained on.
 _RIVAL_POSITIONS = np.array([-57, -36, -36, -21, -3, -2, 2, 3, 21, 36, 36, 57])
 _SALIENCE_SHARE, _CONTEXT_SHARE = 0.15, 0.4
 

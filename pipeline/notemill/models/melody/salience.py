@@ -43,9 +43,10 @@ def planes_of(spectra: Array) -> Array:
     at_long, at_short = ((band.lowest_pitch - _AXIS_PITCH) * BINS_PER_SEMITONE for band in (LONG, SHORT))
     in_short = planes[:, :, at_short : at_short + SHORT.n_bins]
     in_short[:, LEVEL] = 0.5 * short
-    in_short[:, PEAKS] = short - short @ _SHORT_SURROUND
-    in_short[:, CHANGE] = short - uniform_filter1d(short, 41, axis=0)
-    planes[:, NARROW_PEAKS, at_long : at_long + LONG.n_bins] = long - long @ _LONG_SURROUND
+    peaks = short - short @ _SHORT_SURROUND
+    in_short[:, PEAKS] = _limited(peaks)
+    in_short[:, CHANGE] = _limited(peaks - uniform_filter1d(peaks, 21, axis=0))
+    planes[:, NARROW_PEAKS, at_long : at_long + LONG.n_bins] = _limited(long - long @ _LONG_SURROUND)
     return planes
 
 
@@ -76,6 +77,11 @@ def scoring_matrix(weights: Array) -> tuple[Array, Array]:
     for step, part in ((0, 1 - share), (1, share)):
         np.add.at(matrix, (np.arange(4)[:, None, None], below + step, positions[:, None]), by_position * part)
     return matrix.reshape(-1, N_PITCHES), (_REGISTERS @ weights[-9:-1] + weights[-1]).astype(np.float32)
+
+
+def _limited(peaks: Array) -> Array:
+    """One towering partial should not outvote several clear ones."""
+    return np.tanh(2 * peaks) * np.float32(0.6)
 
 
 def _tap_bins(positions: Array) -> tuple[Array, Array]:
