@@ -1,8 +1,8 @@
-"""An RBF SVM over a fixed set of landmarks (Nyström), with a learnt metric, trained by `solver.fit_svm`.
+"""An RBF SVM over a set of landmarks (Nyström), trained on rows that stay on the workers.
 
-Distances are measured after a linear projection. Each round of training replaces that projection with the directions
-along which the last SVM's score changed most (the mean outer product of its gradient; Radhakrishnan et al.'s recursive
-feature machines). That too is a sum over rows. It makes the kernel both sharper and cheaper.
+Distances are measured after a linear projection. That projection and the landmarks are first moved down the gradient
+of the SVM's own loss, so a few hundred landmarks do the work of thousands drawn at random. Then the kernel is fixed,
+and `solver.fit_svm` finds its weights.
 """
 
 from __future__ import annotations
@@ -21,9 +21,17 @@ from notemill.models.solver import Examples, fit_svm
 from notemill.music import Array
 from notemill.pool import Pool
 
-_CHUNK_ROWS = 512
-_DRAFT_LANDMARKS = 600
-_PROBE_ROWS = 60_000  # Enough for means, gradients and the choice of landmarks.
+_CHUNK_ROWS = 256
+_PROBE_ROWS = 30_000  # Enough for means and covariances.
+_BATCH_ROWS = 256
+_STEPS_PER_ROUND = 150
+_FEWEST_STEPS = 450
+_LANES = (
+    2  # Parts that descend side by side before they are averaged. It is fixed, so the cluster's size cannot matter.
+)
+_RATES = (0.04, 0.12, 0.03)  # Adam's, for the projection and the landmarks (times their first spread) and the weights.
+_SHRINK = 5e-4  # Pulls the projection toward zero at each step, which smooths the kernel.
+_WIDTH = 0.5
 _TOLERANCE = 3e-3
 
 
@@ -50,6 +58,7 @@ class KernelSVM:
         extended[:, -2] = np.einsum("ij,ij->i", projected, projected)
         extended[:, -1] = 1
         exponents = extended @ self._extended_landmarks
+        np.maximum(exponents, -30, out=exponents)  # Smaller numbers lead to denormal ones, which are slow.
         return np.asarray(np.exp(exponents, out=exponents))
 
     def decision_function(self, x: Array) -> Array:
@@ -67,116 +76,141 @@ class KernelSVM:
         return np.vstack([2 * self.landmarks.T, -np.ones_like(norms), -norms]).astype(np.float32)
 
 
+@dataclass(frozen=True, eq=False)
+class _Descent:
+    """Adam's state. `values` has the projection (of standardised rows), the landmarks and the weights."""
+
+    mean: Array
+    spread: Array
+    rates: tuple[float, ...]
+    n_steps: int
+    values: list[Array]
+    momenta: list[Array]
+    energies: list[Array]
+    step: int = 0
+
+    def svm(self) -> KernelSVM:
+        projection, landmarks, weights = self.values
+        return KernelSVM(self.mean, projection / self.spread[:, None], landmarks, weights)
+
+
 def fit_kernel_svms(
     pool: Pool,
     parts: Sequence[Any],
     *,
     n_landmarks: int,
     n_dimensions: int = 64,
-    metric_rounds: int = 3,
-    width: float = 0.5,
+    epochs: float = 6,
     penalties: Sequence[float] = (0.3,),
-    after: KernelSVM | None = None,
     seed: int = 0,
     label: str | None = None,
 ) -> list[KernelSVM]:
-    """One SVM for each penalty, sharing a metric and landmarks, for the caller to choose from on validation data.
+    """One SVM for each penalty, sharing a kernel, for the caller to choose from on validation data.
 
-    `parts` are Examples or handles to them, each in random order. The exponent at a typical distance is `-2 * width`.
-    The first round takes its metric from `after`, if that is given.
+    `parts` are Examples or handles to them, each in random order and each a fair sample of the whole.
     """
-    n_probes = _PROBE_ROWS // len(parts)
-    n_rows, n_positive, total, scatter = pool.sum(_moments, parts, n_probes)
-    if not 0 < n_positive < n_rows:
-        raise UsageError("There are too few labelled notes to train on. Add more training data.")
-    mean = total / n_rows
-    covariance = scatter / n_rows - np.outer(mean, mean)
-    svm, fitted = after, []
-    with progress.stage(label, metric_rounds + 3 * len(penalties)) as advance:
-        for round_index in range(metric_rounds + 1):
-            last = round_index == metric_rounds
-            projection = np.eye(len(mean))
-            if svm is not None:
-                (gradient_scatter,) = pool.sum(_gradient_scatter, parts, svm, n_probes)
-                projection = _metric(gradient_scatter, n_dimensions if last else 2 * n_dimensions)
-            projection *= np.sqrt(width / max(np.trace(projection.T @ covariance @ projection), 1e-12))
-            count = -(-(n_landmarks if last else min(n_landmarks, _DRAFT_LANDMARKS)) // len(parts))
-            drawn = np.concatenate(pool.map(_draw_landmarks, parts, svm, n_probes, count, seed + round_index))
-            drawn = np.unique(drawn, axis=0)
-            blank = KernelSVM(mean.astype(np.float32), projection.astype(np.float32), np.zeros(0), np.zeros(0))
-            blank = replace(blank, landmarks=blank.project(drawn))
-            rows = pool.keep(_projected, parts, blank, None if last else 3 * n_probes)
-            start, fitted = None if svm is None else _imitation(svm, blank, drawn), []
-            for penalty in penalties if last else (min(penalties),):
-                start = _fit_weights(pool, rows, blank, penalty, start, _TOLERANCE if last else 10 * _TOLERANCE)
-                fitted.append(replace(blank, weights=start))
-                advance(3 if last else 1)
-            svm = fitted[0]
+    descent, sizes = _start(pool, parts, n_landmarks, n_dimensions, epochs, seed)
+    parts = [part for part, size in zip(parts, sizes, strict=True) if size]
+    fitted = []
+    with progress.stage(label, 4 + len(penalties)) as advance:
+        for turn in range(descent.n_steps // _STEPS_PER_ROUND):
+            lanes = [parts[(turn * _LANES + lane) % len(parts)] for lane in range(min(_LANES, len(parts)))]
+            totals = [total / len(lanes) for total in pool.sum(_descend, lanes, descent, seed)]
+            step = descent.step + _STEPS_PER_ROUND
+            descent = replace(descent, values=totals[:3], momenta=totals[3:6], energies=totals[6:], step=step)
+            advance(4 * _STEPS_PER_ROUND / descent.n_steps)
+        svm = descent.svm()
+        rows = pool.keep(_projected, parts, svm)
+        gram = svm.similarities(svm.landmarks).astype(np.float64)
+        for penalty in penalties:
+            weights = fit_svm(
+                pool,
+                rows,
+                n_features=len(gram),
+                penalty=penalty * ((gram + gram.T) / 2 + 1e-3 * np.eye(len(gram))),
+                expand=svm.similarities,
+                start=svm.weights,
+                max_steps=8,
+                tolerance=_TOLERANCE,
+            )
+            svm = replace(svm, weights=weights)
+            fitted.append(svm)
+            advance(1)
     return fitted
 
 
-def _fit_weights(
-    pool: Pool, rows: Sequence[Any], svm: KernelSVM, penalty: float, start: Array | None, tolerance: float
-) -> Array:
-    return fit_svm(
-        pool,
-        rows,
-        n_features=len(svm.landmarks),
-        penalty=penalty * _landmark_kernel(svm),
-        expand=replace(svm, mean=np.zeros(0), projection=np.zeros(0)).similarities,
-        start=start,
-        max_steps=8,
-        tolerance=tolerance,
+def _start(
+    pool: Pool, parts: Sequence[Any], n_landmarks: int, n_dimensions: int, epochs: float, seed: int
+) -> tuple[_Descent, list[int]]:
+    """A random projection, half whitened, and landmarks from both classes. Also gives each part's number of rows."""
+    n_probed, total, scatter = pool.sum(_moments, parts, _PROBE_ROWS // len(parts))
+    sizes, positives, negatives = zip(*pool.map(_first_rows, parts, -(-n_landmarks // (2 * len(parts)))), strict=True)
+    if not sum(map(len, positives)) or not sum(map(len, negatives)):
+        raise UsageError("There are too few labelled notes to train on. Add more training data.")
+    mean = total / n_probed
+    covariance = scatter / n_probed - np.outer(mean, mean)
+    variances = np.diag(covariance).clip(0)
+    spread = np.sqrt(variances + 1e-3 * np.median(variances) + 1e-12)
+    correlation = covariance / np.outer(spread, spread)
+    values, vectors = np.linalg.eigh(correlation)
+    whitening = (vectors * (values.clip(0) + 0.01) ** -0.25) @ vectors.T
+    projection = whitening @ rng_of(seed, "projection").normal(size=(len(mean), n_dimensions))
+    projection *= np.sqrt(_WIDTH / max(np.trace(projection.T @ correlation @ projection), 1e-12))
+    landmarks = (np.concatenate([*positives, *negatives]) - mean) / spread @ projection
+    first = [each.astype(np.float32) for each in (projection, landmarks, np.r_[np.zeros(len(landmarks)), -1])]
+    rates = (_RATES[0] * float(projection.std()), _RATES[1] * float(landmarks.std()), _RATES[2])
+    n_steps = max(epochs * sum(sizes) / (_BATCH_ROWS * min(_LANES, len(parts))), _FEWEST_STEPS)
+    n_steps = _STEPS_PER_ROUND * round(n_steps / _STEPS_PER_ROUND)
+    zeros = [np.zeros_like(each) for each in first]
+    return _Descent(mean.astype(np.float32), spread.astype(np.float32), rates, n_steps, first, zeros, zeros), list(
+        sizes
     )
 
 
-def _landmark_kernel(svm: KernelSVM) -> Array:
-    kernel = svm.similarities(svm.landmarks).astype(np.float64)
-    return np.asarray((kernel + kernel.T) / 2 + 1e-4 * np.eye(len(kernel)))
+def _descend(examples: Examples, descent: _Descent, seed: int) -> list[Array]:
+    """One round of Adam on one part: the new values, momenta and energies."""
+    values, momenta, energies = (
+        [a.copy() for a in arrays] for arrays in (descent.values, descent.momenta, descent.energies)
+    )
+    rng = rng_of(seed, descent.step, len(examples))
+    for step in range(descent.step + 1, descent.step + _STEPS_PER_ROUND + 1):
+        batch = examples[rng.integers(len(examples), size=_BATCH_ROWS)]
+        gradients = _gradients(replace(batch, x=(batch.x.astype(np.float32) - descent.mean) / descent.spread), *values)
+        schedule = min(step / 50, 1) * (1 - step / descent.n_steps)
+        for value, gradient, momentum, energy, rate in zip(
+            values, gradients, momenta, energies, descent.rates, strict=True
+        ):
+            momentum += 0.1 * (gradient - momentum)
+            energy += 0.01 * (gradient * gradient + 1e-14 - energy)
+            value -= rate * schedule * (1 - 0.99**step) ** 0.5 * momentum / np.sqrt(energy)
+        values[0] *= 1 - _SHRINK * schedule
+    return [*values, *momenta, *energies]
 
 
-def _imitation(teacher: KernelSVM, pupil: KernelSVM, landmark_rows: Array) -> Array:
-    """Weights that roughly repeat the last round's scores, so that the first step sums few rows."""
-    bias = teacher.weights[-1]
-    kernel = _landmark_kernel(pupil) + 0.01 * np.eye(len(landmark_rows))
-    return np.r_[np.linalg.solve(kernel, teacher.decision_function(landmark_rows) - bias), bias]
+def _gradients(batch: Examples, projection: Array, landmarks: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Of the squared hinge loss, up to a constant factor each, which Adam does not see."""
+    projected = batch.x @ projection
+    kernel = KernelSVM(np.zeros(0), projection, landmarks, weights).similarities(projected)
+    shortfall = 1 - batch.y * (kernel @ weights[:-1] + weights[-1])
+    inside = shortfall > 0
+    slope, kernel, projected = (-batch.y * batch.weight * shortfall)[inside], kernel[inside], projected[inside]
+    by_weight = np.append(slope @ kernel, slope.sum())
+    kernel *= weights[:-1]
+    kernel *= slope[:, None]
+    by_row = kernel @ landmarks - kernel.sum(axis=1)[:, None] * projected
+    return batch.x[inside].T @ by_row, kernel.T @ projected - kernel.sum(axis=0)[:, None] * landmarks, by_weight
 
 
-def _metric(gradient_scatter: Array, n_dimensions: int) -> Array:
-    values, vectors = np.linalg.eigh(gradient_scatter)
-    values, vectors = values[::-1][:n_dimensions], vectors[:, ::-1][:, :n_dimensions]
-    return np.asarray(vectors * np.maximum(values, 1e-30) ** 0.25)
+def _moments(examples: Examples, n_rows: int) -> tuple[int, Array, Array]:
+    x = examples.x[:n_rows].astype(np.float64)
+    return len(x), x.sum(axis=0), x.T @ x
 
 
-def _moments(examples: Examples, n_probes: int) -> tuple[int, int, Array, Array]:
-    x = examples.x[:n_probes].astype(np.float64)
-    return len(x), int((examples.y[:n_probes] > 0).sum()), x.sum(axis=0), x.T @ x
+def _first_rows(examples: Examples, count: int) -> tuple[int, Array, Array]:
+    positives, negatives = (examples.x[np.flatnonzero(examples.y == sign)[:count]] for sign in (1, -1))
+    return len(examples), positives, negatives
 
 
-def _projected(examples: Examples, svm: KernelSVM, n_rows: int | None) -> Examples:
-    examples = examples[:n_rows]
+def _projected(examples: Examples, svm: KernelSVM) -> Examples:
     chunks = np.array_split(examples.x, len(examples) // (16 * _CHUNK_ROWS) + 1)
     return replace(examples, x=np.concatenate([svm.project(chunk) for chunk in chunks]))
-
-
-def _gradient_scatter(examples: Examples, svm: KernelSVM, n_probes: int) -> tuple[Array]:
-    """The sum of the gradient's outer products, over the rows that are near the boundary."""
-    scatter = np.zeros((svm.projection.shape[1],) * 2)
-    for first in range(0, min(len(examples), n_probes), _CHUNK_ROWS):
-        projected = svm.project(examples.x[first : first + _CHUNK_ROWS])
-        terms = svm.similarities(projected) * svm.weights[:-1].astype(np.float32)
-        scores = terms.sum(axis=1)
-        gradients = (terms @ svm.landmarks - scores[:, None] * projected)[np.abs(scores + svm.weights[-1]) < 1.2]
-        scatter += gradients.T @ gradients
-    return (svm.projection @ scatter @ svm.projection.T,)
-
-
-def _draw_landmarks(examples: Examples, svm: KernelSVM | None, n_probes: int, count: int, seed: int) -> Array:
-    """Rows of both classes in equal numbers, mostly those that the last SVM found hard."""
-    examples = examples[:n_probes]
-    chance = np.ones(len(examples))
-    if svm is not None:
-        chance = 0.03 + np.clip(1 - examples.y * svm.decision_function(examples.x), 0, 1)
-    # The largest of these keys are a sample without replacement, in proportion to `chance`.
-    order = np.argsort(-np.log(rng_of(seed, len(examples)).random(len(examples))) / chance)
-    return np.concatenate([examples.x[order[examples.y[order] == sign][: -(-count // 2)]] for sign in (1, -1)])

@@ -117,7 +117,6 @@ class TiedSVM(Transcriber):
             data.pool,
             parts,
             n_landmarks=min(self.landmarks, 600),
-            metric_rounds=2,
             seed=self.seed,
             label="Fitting a first judge",
         )
@@ -127,9 +126,7 @@ class TiedSVM(Transcriber):
             data.pool,
             parts,
             n_landmarks=self.landmarks,
-            metric_rounds=1,
             penalties=sorted(self.penalties, reverse=True),
-            after=scout,
             seed=self.seed,
             label="Fitting the onset judge",
         )
@@ -143,7 +140,6 @@ class TiedSVM(Transcriber):
             parts,
             n_landmarks=min(self.landmarks // 2, 500),
             n_dimensions=30,
-            metric_rounds=2,
             penalties=(1.0,),
             seed=self.seed,
             label="Fitting note ends",
