@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import posixpath
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TypeVar
 
 from notemill import storage
 from notemill.errors import InputError
@@ -16,9 +13,8 @@ from notemill.formats.midi import MIDI_SUFFIXES, read_performance, sounding_note
 from notemill.sources import sidecar
 from notemill.sources.discovery import folded, stem_of, suffix_of
 from notemill.sources.split_table import SPLIT_NAMES
-from notemill.workflows.init.drafts import EITHER, MELODY, NOTES, Draft, Folder
+from notemill.workflows.init.drafts import EITHER, MELODY, NOTES, Draft, Folder, grouped
 
-Key = TypeVar("Key")
 _MAPS_FILE = re.compile(r".*/(\w{8})/MUS/MAPS_MUS-[^/]*")
 _MAPS_REAL = "ENSTDk"
 _MUSDB_STEMS = {"mixture", "vocals", "drums", "bass", "other"}
@@ -37,15 +33,6 @@ _BASS_PROGRAMS = range(32, 40)
 def find_data_sets(folder: Folder) -> None:
     for find in (_exports, _maestro, _maps, _mir_1k, _medleydb, _musdb, _slakh):
         find(folder)
-
-
-def grouped(files: Iterable[str], key_of: Callable[[str], Key | None]) -> dict[Key, list[str]]:
-    """Files by key, less those whose key is None."""
-    groups = defaultdict(list)
-    for file in files:
-        if (key := key_of(file)) is not None:
-            groups[key].append(file)
-    return groups
 
 
 def _exports(folder: Folder) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -17,7 +17,9 @@ from notemill.sources.split_table import SPLIT_NAMES
 NOTES: tuple[Task, ...] = ("notes",)
 MELODY: tuple[Task, ...] = ("melody",)
 EITHER = NOTES + MELODY
+_MOST_SOURCES = 6  # of one kind
 Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Folder:
         if not fs.isdir(path):
             cause = "this is a file, not a folder" if fs.exists(path) else "there is no such folder"
             raise InputError(location, cause, "Name the folder that holds your music", "missing")
-        files = sorted(walk(root))
+        files = sorted(file for file in walk(root) if suffix_of(file) != ".toml")  # The recipe may be saved here.
         folder = cls(root, files, set(files))
         folder.leave([file for file in files if file.encode(errors="ignore").decode() != file], "the name is not UTF-8")
         return folder
@@ -80,11 +82,30 @@ class Folder:
     def where(self, files: Sequence[str]) -> str:
         return self.relative(files[0] if len(files) == 1 else common_folder(files)) or "the top folder"
 
+    def sources(
+        self, files: Iterable[str], key_of: Callable[[str], Key | None]
+    ) -> Iterator[tuple[str, Split | None, Key, list[str]]]:
+        """A name, a split, a key and its files. Each top folder is a source, unless those are many or hold one file."""
+        for key, alike in grouped(files, key_of).items():
+            by_branch = grouped(alike, self.branch)
+            if len(by_branch) > _MOST_SOURCES or len(by_branch) == len(alike) > 1:
+                by_branch = grouped(alike, lambda file: ("", self.branch(file)[1]))
+            yield from ((name, split, key, members) for (name, split), members in by_branch.items())
+
     def branch(self, path: str) -> tuple[str, Split | None]:
-        """What files must share to be one source: their top folder's name, and the split that a folder names."""
+        """The name of its top folder, and the split that a folder above it names."""
         names = self.relative(path).split("/")[:-1]
         split = next(filter(None, (SPLIT_NAMES.get(folded(name)) for name in reversed(names))), None)
         return (names[0] if names else ""), split
+
+
+def grouped(files: Iterable[str], key_of: Callable[[str], Key | None]) -> dict[Key, list[str]]:
+    """Files by key, less those whose key is None."""
+    groups = defaultdict(list)
+    for file in files:
+        if (key := key_of(file)) is not None:
+            groups[key].append(file)
+    return groups
 
 
 def common_folder(files: Sequence[str]) -> str:

@@ -25,8 +25,7 @@ from notemill.sources.discovery import folded, stem_of
 from notemill.sources.isolated import Isolated, IsolatedSettings
 from notemill.sources.note_names import pitches_in_name
 from notemill.sources.stems_layout import CHANNELS, MIX, StemsSettings, find_songs
-from notemill.workflows.init.data_sets import grouped
-from notemill.workflows.init.drafts import EITHER, NOTES, Draft, Folder, spread
+from notemill.workflows.init.drafts import EITHER, NOTES, Draft, Folder, grouped, spread
 from notemill.workflows.init.pairs import place_pairs
 
 _LEADS = ("vocals", "vocal", "voice", "vox", "lead", "melody")
@@ -79,12 +78,12 @@ def _place_songs(folder: Folder, songs: Sequence[Input]) -> None:
     for song in songs:
         words = Counter(map(_last_word, song.files.values()))
         plain = {folded(stem_of(file)) for file in song.files.values()}
-        lead = next((word for word in _LEADS if word in plain or words[word] == 1), None)
-        # The song's own folder is no branch, or songs at the top would each be a source.
-        leads |= dict.fromkeys(song.files.values(), (folder.branch(song.path), lead))
-    for ((name, split), lead), files in grouped(leads, leads.get).items():
+        leads[song.path] = next((word for word in _LEADS if word in plain or words[word] == 1), "")
+    by_path = {song.path: song for song in songs}
+    for name, split, lead, paths in folder.sources(leads, leads.get):
+        files = [file for path in paths for file in by_path[path].files.values()]
         keys = {key: value for key, value in {"lead": lead, "split": split}.items() if value}
-        n_songs = counted(sum(next(iter(song.files.values())) in files for song in songs), "song")
+        n_songs = counted(len(paths), "song")
         about = f"{n_songs} with stems. Labels come from the F0 of {'the lead' if lead else 'each stem'}."
         folder.add(Draft(name, "stems", files, about, EITHER if lead else NOTES, keys, "melody" if lead else "notes"))
 
@@ -99,7 +98,7 @@ def _place_bare_audio(folder: Folder) -> None:
             kinds |= dict.fromkeys(notes, "isolated") | _lead_channels(rest)
             advance(1)
     waiting = folder.waiting(AUDIO_SUFFIXES)
-    for ((name, split), kind), files in grouped(waiting, lambda f: (folder.branch(f), kinds.get(f))).items():
+    for name, split, kind, files in folder.sources(waiting, lambda file: kinds.get(file, "")):
         keys: dict[str, Any] = {"split": split} if split else {}
         if kind == "isolated":
             about = f"{counted(len(files), 'single note')}, each named by its pitch."
@@ -117,7 +116,7 @@ def _place_bare_audio(folder: Folder) -> None:
 
 
 def _place_midi(folder: Folder) -> None:
-    for (name, split), files in grouped(folder.waiting(MIDI_SUFFIXES), folder.branch).items():
+    for name, split, kind, files in folder.sources(folder.waiting(MIDI_SUFFIXES), lambda _file: "midi"):
         sample = []
         for file in spread(files, 4 * _SAMPLE):
             with suppress(InputError):
@@ -129,7 +128,7 @@ def _place_midi(folder: Folder) -> None:
             keys["max_hours"] = _ENOUGH_MIDI_HOURS
         n_with_lead = sum(any(folded(part.name.strip()) in _LEADS for part in each.parts) for each in sample)
         suggests = None if 2 * n_with_lead > len(sample) else NOTES[0]
-        folder.add(Draft(name, "midi", files, about, EITHER, {**keys, **({"split": split} if split else {})}, suggests))
+        folder.add(Draft(name, kind, files, about, EITHER, {**keys, **({"split": split} if split else {})}, suggests))
 
 
 def _are_single_notes(files: Sequence[str]) -> bool:

@@ -19,10 +19,10 @@ from notemill.music import Array
 from notemill.reporting.wording import counted
 from notemill.sources import label_sync
 from notemill.sources.discovery import folded, stem_of, suffix_of
-from notemill.workflows.init.data_sets import grouped
-from notemill.workflows.init.drafts import MELODY, NOTES, Draft, Folder, common_folder, spread
+from notemill.workflows.init.drafts import MELODY, NOTES, Draft, Folder, common_folder, grouped, spread
 
-_TAG = re.compile(r"(.+?)(REF|[._ -][A-Za-z][A-Za-z0-9]*)")  # What may follow a recording's name in its labels'.
+# What may follow a recording's name in its labels'. Any word will not do: song_violin.csv is only a part of song.wav.
+_TAG = re.compile(r"(.+?)[._ -]?(ref|gt|truth|labels?|annotations?|notes|midi|f0|pitch|melody)", re.IGNORECASE)
 _MOST_CHECKED, _SAMPLE = 60, 20  # A larger group is judged by a sample, if all of that agrees.
 _MOST_CANDIDATES = 4
 _SHARED_SCORE = "score"
@@ -63,12 +63,12 @@ def place_pairs(folder: Folder, recordings: Sequence[str]) -> None:
                     verdicts[audio] = verdicts[sample[0]] if is_settled else _judge(audio, candidates[audio])
                 advance(1)
 
-    def source_of(audio: str) -> tuple[tuple[str, str | None], Fit, str | None] | None:
+    def source_of(audio: str) -> tuple[Fit, str | None] | None:
         fit, chosen = verdicts[audio].fit, candidates[audio][verdicts[audio].which]
         is_default = fit == "score" or (chosen.is_beside and verdicts[audio].which == 0)
-        return None if fit == "none" else (folder.branch(audio), fit, None if is_default else chosen.pattern)
+        return None if fit == "none" else (fit, None if is_default else chosen.pattern)
 
-    for ((name, split), fit, pattern), files in grouped(candidates, source_of).items():
+    for name, split, (fit, pattern), files in folder.sources(candidates, source_of):
         labels = [c.file for f in files for i, c in enumerate(candidates[f]) if c.is_beside or i == verdicts[f].which]
         keys = {key: value for key, value in {"labels": pattern, "split": split}.items() if value}
         n_recordings, tasks = counted(len(files), "recording"), MELODY if fit == "f0" else NOTES

@@ -6,14 +6,15 @@ import json
 import posixpath
 import re
 import textwrap
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 from notemill.formats.audio import AUDIO_SUFFIXES
 from notemill.formats.midi import MIDI_SUFFIXES
 from notemill.music import Task
-from notemill.reporting.wording import counted
+from notemill.reporting.wording import chain, counted
 from notemill.sources.base import SourceSettings
 from notemill.sources.discovery import is_selected, suffix_of
 from notemill.workflows.init.drafts import Draft, Folder, common_folder
@@ -36,12 +37,12 @@ def recipe_text(folder: Folder, task: Task) -> str:
             "Nothing here can validate, which tuning and bootstrap rounds need. Add a source with"
             ' split = "validation", or remove a split = "train".'
         )
-    names: set[str] = set()
-    for draft in sorted(folder.drafts, key=lambda draft: draft not in used):
+    drafts = sorted(folder.drafts, key=lambda draft: draft not in used)
+    for draft, name in zip(drafts, _names(drafts), strict=True):
         keys = {"kind": draft.kind, **_selection(folder, draft), **draft.keys}
         if len(held_out) == 2 and "splits" not in keys and draft.kind not in _TRAIN_ONLY:
             keys.setdefault("split", "train")
-        table = [f"[sources.{_name(draft, names)}]", *(line for item in keys.items() for line in _key_lines(*item))]
+        table = [f"[sources.{name}]", *(line for item in keys.items() for line in _key_lines(*item))]
         table += [] if "licence" in keys else ['# licence = ""']
         about = draft.about + (f' It needs task = "{draft.tasks[0]}".' if draft.tasks and draft not in used else "")
         lines += ["", *_comment(about), *(table if draft in used else [f"# {line}" for line in table])]
@@ -94,14 +95,20 @@ def _shared_ending(names: Sequence[str]) -> str:
     return posixpath.commonprefix([name[::-1] for name in names])[::-1]
 
 
-def _name(draft: Draft, taken: set[str]) -> str:
-    base = re.sub(r"[^a-z0-9]+", "_", draft.name.lower()).strip("_")[:40] or draft.kind
-    split = draft.keys.get("split")
-    choices = [base if not split or split in base or split == "train" else f"{base}_{split}", f"{base}_{draft.kind}"]
-    numbered = (f"{base}_{number}" for number in count(2))
-    name = next((each for each in choices[: 1 + (base != draft.kind)] if each not in taken), None)
-    taken.add(name := name or next(each for each in numbered if each not in taken))
-    return name
+def _names(drafts: Sequence[Draft]) -> list[str]:
+    """Each source's folder name, with its split, its kind and a number added only where names would clash."""
+    names = [re.sub(r"[^a-z0-9]+", "_", draft.name.lower()).strip("_")[:40] or draft.kind for draft in drafts]
+    splits, kinds = [draft.keys.get("split", "") for draft in drafts], [draft.kind for draft in drafts]
+    for marks in (splits, kinds):
+        n_marks = Counter(name for name, _mark in set(zip(names, marks, strict=True)))
+        names = [
+            f"{name}_{mark}" if n_marks[name] > 1 and mark not in name else name
+            for name, mark in zip(names, marks, strict=True)
+        ]
+    unique: list[str] = []
+    for name in names:
+        unique.append(next(each for each in chain([name], (f"{name}_{n}" for n in count(2))) if each not in unique))
+    return unique
 
 
 def _key_lines(key: str, value: Any) -> list[str]:
