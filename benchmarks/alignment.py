@@ -1,19 +1,19 @@
 """The figures in docs/alignment.md. Usage: python benchmarks/alignment.py accuracy|mismatches|speed|memory
 
-`speed` needs $NOTEMILL_PEERS, the Python of an environment that has synctoolbox. Run it on one thread.
+`speed` needs $NOTEMILL_PEERS, the Python of an environment that has synctoolbox.
 """
 
-import json
 import os
 import resource
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import soundfile
+from harness import cpu_seconds, data_folder, peer_speed, score
 
 import notemill
 from notemill.dsp.score_alignment.aligner import align_heard
@@ -24,7 +24,7 @@ from notemill.formats.scores import read_score
 from notemill.models.scoring import match_onsets, onset_f1
 from notemill.music import RATE_HZ, Notes
 
-DATA = Path(os.environ["NOTEMILL_DATA"])
+DATA = data_folder()
 MODEL = os.environ.get("NOTEMILL_MODEL")  # The starter model, unless this names another.
 PIANO = {audio.stem: (audio, audio.with_suffix(".mid")) for audio in sorted(DATA.glob("piano/scored/*.flac"))}
 ENSEMBLE = {mix.parent.name: (mix, mix.with_name("score.mid")) for mix in sorted(DATA.glob("ensemble/*/mix.flac"))}
@@ -42,10 +42,9 @@ def accuracy() -> None:
             found = {
                 name: notemill.align(*pair, f"{out}/{name}.mid", model=model).notes for name, pair in pairs.items()
             }
-            command = [sys.executable, DATA.parent / "score.py", "notes", DATA / "truth" / folder, out]
-            print(folder, json.loads(subprocess.run(command, capture_output=True, check=True).stdout))
+            print(folder, score("notes", DATA / "truth" / folder, out))
         scores = {name: onset_f1(truth_of(folder, name), notes) for name, notes in found.items()}
-        print("  ", {name: round(100 * score, 1) for name, score in scores.items()})
+        print("  ", {name: round(100 * f1, 1) for name, f1 in scores.items()})
         print(
             f"   not tuned on: {100 * np.mean([s for name, s in scores.items() if not name.startswith(TUNED_ON)]):.1f}"
         )
@@ -63,13 +62,13 @@ def accuracy() -> None:
 def mismatches() -> None:
     model = notemill.load_model(MODEL)
     for label, pairs in (("piano", PIANO), ("ensemble", ENSEMBLE)):
-        scores = {name: read_score(score) for name, (_, score) in pairs.items()}
+        scores = {name: read_score(path) for name, (_, path) in pairs.items()}
         results: dict[bool, list[tuple[bool, float]]] = {True: [], False: []}
         for name, (path, _) in pairs.items():
             audio = notemill.read_audio(path)
             heard = hear_in_tune(model.hear, audio, tuning_cents(audio))
-            for other, score in scores.items():
-                alignment = align_heard(heard, score)
+            for other, notes in scores.items():
+                alignment = align_heard(heard, notes)
                 results[name == other].append((alignment.matches, alignment.agreement))
         for is_right, rows in results.items():
             kept, agreement = np.array(rows).T
@@ -83,14 +82,15 @@ def speed() -> None:
         pairs.sort(key=lambda pair: soundfile.info(pair[0]).duration)
         paths = [audio for audio, _ in pairs]
         with tempfile.TemporaryDirectory() as out:
-            notemill.align(*pairs[0], f"{out}/a.mid", model=MODEL)
-            began = time.process_time()
-            for pair in pairs:
-                notemill.align(*pair, f"{out}/a.mid", model=MODEL)
-            ours = sum(soundfile.info(path).duration for path in paths) / (time.process_time() - began)
-            command = [os.environ["NOTEMILL_PEERS"], DATA.parent / "peers.py", "synctoolbox", out, *paths]
-            theirs = float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+            cpu_s = cpu_seconds(partial(align_each, pairs, out), warm_up=partial(align_each, pairs[:1], out))
+            theirs = peer_speed("synctoolbox", out, paths)
+        ours = sum(soundfile.info(path).duration for path in paths) / cpu_s
         print(f"{label}: {ours:.0f} times real time, synctoolbox {theirs:.1f}: {ours / theirs:.1f} times its speed")
+
+
+def align_each(pairs: list[tuple[Path, Path]], out: str) -> None:
+    for pair in pairs:
+        notemill.align(*pair, f"{out}/aligned.mid", model=MODEL)
 
 
 def memory() -> None:
@@ -99,11 +99,11 @@ def memory() -> None:
         scores, truths, played_s, written_s = [], [], 0.0, 0.0
         with soundfile.SoundFile(f"{out}/hour.flac", "w", RATE_HZ, 1) as file:
             for name, (path, score_path) in 4 * list(PIANO.items()):
-                audio, score = notemill.read_audio(path), read_score(score_path)
+                audio, notes = notemill.read_audio(path), read_score(score_path)
                 file.write(audio)
-                scores.append(score.retimed(lambda s, by_s=written_s: s + by_s))
+                scores.append(notes.retimed(lambda s, by_s=written_s: s + by_s))
                 truths.append(truth_of("piano-scored", name).retimed(lambda s, by_s=played_s: s + by_s))
-                played_s, written_s = played_s + len(audio) / RATE_HZ, written_s + score.end_s + 1
+                played_s, written_s = played_s + len(audio) / RATE_HZ, written_s + notes.end_s + 1
         Path(f"{out}/hour.mid").write_bytes(midi_bytes(Notes.concatenate(scores)))
         command = [
             sys.executable,

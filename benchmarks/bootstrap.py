@@ -7,15 +7,16 @@ scored: choose settings that way.
 """
 
 import argparse
-import os
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from harness import data_folder
+
 import notemill
 from notemill.workflows.recipe import Recipe, parse_recipe
 
-PIANO = Path(os.environ["NOTEMILL_DATA"]) / "piano"
+PIANO = data_folder() / "piano"
 RENDERED = {"kind": "midi", "path": "midi", "split": "train", "max_hours": 0.5, "takes": 1}
 SCORED = {"kind": "scored", "path": "scored"}
 HELD_OUT = {split: {"kind": "recorded", "path": split, "split": split} for split in ("validation", "test")}

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtr
 
 from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, Array, Notes, Posteriors, to_frames
 
@@ -20,24 +21,26 @@ _CHORD_REACH = 60  # Frames that a chord may move in one pass,
 _NOTE_REACH = 25  # and that a note may lie from its chord.
 _REACH = _CHORD_REACH + _NOTE_REACH
 _PASSES = 2
-_UNHEARD = 0.003  # The evidence for an attack that the model missed.
+_UNHEARD = 0.004  # The evidence for an attack that the model missed.
 _RISE_FRAMES = 6
-_RISE_WEIGHT = 0.1
+_RISE_WEIGHT = 0.2
 _TEMPO_CHORDS = 4
 _TEMPO_SPREAD, _TEMPO_TAIL, _TEMPO_SLACK = 0.15, 2.0, 6.0
 _STRAY_SHARE, _STRAY_SPREAD = 0.05, 8.0
 _FIRST_SPREAD = 2.0
+_ERROR_PER_SPREAD = 0.6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Placing:
-    """Where a span's notes start. Every array but the last has a row a note."""
+    """Where a span's notes start. Every array has a row a note."""
 
     first_frame: Array
     chances: Array  # Of the onset being at each frame from `first_frame`.
     attack: Array  # The evidence of an attack at the same frames.
     chord_s: Array  # When the note's chord is played.
     pace: Array  # Seconds played for a second written, near the note.
+    spread: float  # How many frames a note usually lies from its chord.
 
     def onsets_s(self) -> Array:
         """The middle of the stretch, as wide as the tolerance either way, that most likely holds each onset."""
@@ -49,8 +52,9 @@ class Placing:
     def judge(self, onsets_s: Array) -> tuple[Array, Array]:
         """For each onset, the chance that it is within the tolerance, and the strongest attack that is."""
         apart = np.abs(np.arange(self.chances.shape[1]) - (onsets_s * FRAMES_PER_S - self.first_frame)[:, None])
-        inside = np.clip(TOLERANCE_FRAMES + 0.5 - apart, 0, 1)
-        return (self.chances * inside).sum(axis=1), (self.attack * inside).max(axis=1)
+        # Loose chords go with soft attacks, which a model cannot time as exactly as its peaks suggest.
+        inside = ndtr((TOLERANCE_FRAMES - apart) / (_ERROR_PER_SPREAD * self.spread))
+        return (self.chances * inside).sum(axis=1), (self.attack * (apart <= TOLERANCE_FRAMES)).max(axis=1)
 
 
 def place(heard: Posteriors, notes: Notes, guess_s: Array) -> Placing:
@@ -73,7 +77,7 @@ def place(heard: Posteriors, notes: Notes, guess_s: Array) -> Placing:
         in_company = np.bincount(chord)[chord] > 1
         if in_company.any():
             spread = float(np.clip(stray_frames[in_company].mean(), 1, 5))
-    return Placing(first_frame, chances, attack - _UNHEARD, centres[chord] / FRAMES_PER_S, pace[chord])
+    return Placing(first_frame, chances, attack - _UNHEARD, centres[chord] / FRAMES_PER_S, pace[chord], spread)
 
 
 def _chords(onsets_s: Array) -> Array:
