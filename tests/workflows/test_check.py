@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import fsspec
 import pandas as pd
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -100,6 +101,19 @@ def test_a_sound_corpus_and_its_copy_have_no_findings(built, corpus, capsys):
     assert check(built / "corpus") == []
     assert main(["check", str(corpus)]) == 0
     assert "sound" in capsys.readouterr().out
+
+
+def test_a_copy_that_followed_the_links_is_sound(built, tmp_path):
+    assert check(shutil.copytree(built / "corpus", tmp_path / "copy"), quick=True) == []
+
+
+def test_a_corpus_in_an_object_store(built):
+    build(built / "recipe.toml", "memory://checked", workers=0)
+    assert check("memory://checked", quick=True) == []
+    store = fsspec.filesystem("memory")
+    store.pipe(min(store.ls("checked/shards/frames", detail=False)), b"PAR1")
+    assert kinds("memory://checked") == ["truncated"]
+    store.rm("checked", recursive=True)
 
 
 def truncate(file):
