@@ -91,6 +91,7 @@ def working(params: Mapping[str, Any], *, in_place: bool = False) -> Iterator[Po
     """The workers for a task. With no scheduler, one that is `in_place` starts no cluster of its own."""
     from notemill.workflows.cluster import open_pool
 
+    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "warning")  # Its comings and goings would bury our messages.
     scheduler = params["scheduler"] or None
     workers = None if scheduler else 0 if in_place else params["workers"]
     try:
