@@ -26,6 +26,7 @@ _AUDIO_BITS = 12  # FLAC skips unused bits. A lossy codec would be smaller, but 
 
 _N_DOUBTFUL = 16  # The rest go round the sources, so that each can be heard.
 _MOST_SEARCHED = 300
+_SURE = 0.99
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ def choose_passages(corpus: Corpus) -> list[Passage]:
     searched = _in_turns([track for track in clean if _confidence(track) < 1], lambda track: track.row["source"])
     found = sorted(map(least_confident, searched[:_MOST_SEARCHED]), key=lambda passage: passage.confidence)
     chosen = {passage.track.track_id: passage for passage in found[:_N_DOUBTFUL]}
-    mended_first = sorted(tracks, key=lambda t: (bool(t.row["augmented_from"]), not _was_mended(t)))
+    sure_variants = [track for track in tracks if track.row["augmented_from"] and _confidence(track) > _SURE]
+    mended_first = sorted(clean + sure_variants, key=lambda t: (bool(t.row["augmented_from"]), not _was_mended(t)))
     for track in _in_turns(mended_first, lambda track: (track.row["source"], bool(track.row["augmented_from"]))):
         if len(chosen) < N_PASSAGES and track.track_id not in chosen:
             chosen[track.track_id] = least_confident(track)

@@ -14,7 +14,7 @@ from typing import Any
 from notemill.formats.audio import AUDIO_SUFFIXES
 from notemill.formats.midi import MIDI_SUFFIXES
 from notemill.music import Task
-from notemill.reporting.wording import chain, counted
+from notemill.reporting.wording import counted
 from notemill.sources.base import SourceSettings
 from notemill.sources.discovery import is_selected, suffix_of
 from notemill.workflows.init.drafts import Draft, Folder, common_folder
