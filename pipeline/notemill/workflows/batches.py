@@ -25,6 +25,7 @@ from notemill.errors import UsageError
 from notemill.pool import Pool, version_mismatch
 from notemill.version import __version__
 from notemill.workflows.build import BuildResult, audio_s, batch_jobs, publish_build, run_jobs
+from notemill.workflows.cluster import use_corpus
 from notemill.workflows.jobs import Job, Workshop
 from notemill.workflows.plan import Plan, pending_jobs
 from notemill.workflows.recipe import Recipe, parse_recipe
@@ -127,7 +128,8 @@ def _remove_finished(store: Store) -> None:
     stored = fs.ls(root, detail=False) if fs.exists(root) else []  # Listed first: a plan's lease is older than it is.
     live = "\n".join(name for name, lease in leases.all_leases(store).items() if lease.is_live())
     for path in stored:
-        if path.rstrip("/").rpartition("/")[2] not in live:
+        plan_id = path.removeprefix(root).strip("/")
+        if plan_id and plan_id not in live:
             with suppress(FileNotFoundError):
                 fs.rm(path, recursive=True)
 
@@ -150,7 +152,7 @@ def _resume(folder: str, pool: Pool) -> tuple[Workshop, Recipe]:
     saved = _read(f"{folder}/workshop.json")
     if saved["notemill_version"] != __version__:
         raise UsageError(version_mismatch("This step's machine", __version__, saved["notemill_version"]))
-    pool.hold(f"building {store.root}", leases.holding(store, "build"))
+    use_corpus(pool, store)
     _reserve(folder)
     recipe = parse_recipe(saved["recipe"], folder=None)
     sources = {name: recipe.source(name) for name in saved["sources"]}

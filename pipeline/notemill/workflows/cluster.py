@@ -12,6 +12,8 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 from notemill import storage
+from notemill.corpus import leases
+from notemill.corpus.store import MARKER, Store
 from notemill.errors import NotemillError, UsageError
 from notemill.pool import Pool, version_mismatch
 from notemill.version import __version__
@@ -47,6 +49,17 @@ def open_pool(workers: int | Pool | None = None, scheduler: str | None = None) -
             yield Pool(lambda: stack.enter_context(_joined(address)), exits=stack, is_outside=True)
         else:
             yield Pool(None if workers == 0 else lambda: stack.enter_context(_local(workers)), exits=stack)
+
+
+def use_corpus(pool: Pool, store: Store, *, build_id: str | None = None) -> None:
+    """Keep `clean` off one build, or with no id off a corpus that is being built, until the pool's job ends."""
+    pool.hold(f"{store.root} {build_id}", leases.holding(store, "read" if build_id else "build", build_id=build_id))
+    in_doubt = pool.is_outside and not storage.is_remote(store.root)
+    if in_doubt and not all(pool.map(storage.exists, [store.location(MARKER)])):
+        raise UsageError(
+            f"{store.root}: a worker cannot see this folder. Put the corpus in an object store, or on a disk that"
+            " every worker has at the same path."
+        )
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from notemill.models.store import load_model
 from notemill.music import Posteriors, Split
 from notemill.pool import Pool
 from notemill.reporting.metrics import note_scores
-from notemill.workflows.cluster import open_pool
+from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.survey import in_batches
 
 log = logging.getLogger(__name__)
@@ -81,6 +81,7 @@ def evaluate_and_inspect(
     ):
         log.warning("The model was trained on %d of the pieces that it is scored on, which flatters it.", len(seen))
     with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
+        use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
         pedal = corpus.manifest.frame_labels == "offset"
         label = f"Scoring the {split} split"
         batches = pool.map(_score_tracks, list(in_batches(tracks)), model, pedal, inspect, label=label)

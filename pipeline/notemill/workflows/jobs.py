@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from notemill.corpus.shards import Layout, as_stored, write_track
 from notemill.corpus.store import Store
@@ -14,11 +14,12 @@ from notemill.corpus.track import Track
 from notemill.dsp.augment import AugmentSettings, Library, augment
 from notemill.errors import InputError
 from notemill.keys import key_of
-from notemill.models.pseudo import Teacher
-from notemill.models.store import load_model
 from notemill.music import Clip, Split, Task, Window
 from notemill.sources.base import Context, Input, Source
 from notemill.workflows.guard import rejecting
+
+if TYPE_CHECKING:
+    from notemill.models.pseudo import Teacher
 
 _TRACK_ID_LENGTH = 20
 
@@ -132,4 +133,8 @@ def _write_unit(job: Job, unit: Unit, clips: Sequence[Clip], workshop: Workshop)
 
 @lru_cache(maxsize=1)
 def _model(file: str | None, _model_id: str | None) -> Teacher:
+    # scikit-learn takes a second to import, and most workers need none of it.
+    from notemill.models.pseudo import Teacher
+    from notemill.models.store import load_model
+
     return Teacher(load_model(file))

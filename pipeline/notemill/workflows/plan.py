@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from notemill import storage
-from notemill.corpus import leases
 from notemill.corpus.manifest import current_build_id, read_manifest
 from notemill.corpus.schema import FORMAT_VERSION
 from notemill.corpus.shards import Layout
-from notemill.corpus.store import MARKER, Store
+from notemill.corpus.store import Store
 from notemill.dsp.augment import LIBRARY_KEYS
 from notemill.errors import InputError, NotemillError, UsageError
 from notemill.formats.audio import AUDIO_SUFFIXES
@@ -25,6 +24,7 @@ from notemill.pool import Pool
 from notemill.sources.base import Input, Source
 from notemill.sources.discovery import find_files
 from notemill.sources.split_table import with_listed_splits
+from notemill.workflows.cluster import use_corpus
 from notemill.workflows.guard import PASSING_REASONS
 from notemill.workflows.jobs import Job, Unit, Workshop, reject_row
 from notemill.workflows.recipe import Recipe
@@ -74,8 +74,7 @@ def plan_build(
     previous = _previous_placements(store, recipe)
     if remember:
         store.claim()
-        pool.hold(f"building {store.root}", leases.holding(store, "build"))
-        _require_shared(store, pool)
+        use_corpus(pool, store)
 
     files = [file for _name, item in inputs for file in item.files.values()]
     outcomes, receipt = digest_files([*files, *(f for group in library_files.values() for f in group)], store, pool)
@@ -130,18 +129,6 @@ def pending_jobs(jobs: Sequence[Job], store: Store, *, size_of: Callable[[str], 
 
     remaining = (replace(job, units=tuple(unit for unit in job.units if not is_done(job, unit))) for job in jobs)
     return [job for job in remaining if job.units]
-
-
-def _require_shared(store: Store, pool: Pool) -> None:
-    if (
-        pool.is_outside
-        and not storage.is_remote(store.root)
-        and not all(pool.map(storage.exists, [store.location(MARKER)]))
-    ):
-        raise UsageError(
-            f"{store.root}: a worker cannot see this folder. Put the corpus in an object store, or on a disk that"
-            " every worker has at the same path."
-        )
 
 
 def _discover(sources: Mapping[str, Source[Any]]) -> tuple[list[tuple[str, Input]], list[dict[str, str]]]:

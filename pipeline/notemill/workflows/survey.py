@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -16,13 +16,14 @@ from notemill import storage
 from notemill.corpus.store import Store
 from notemill.errors import InputError
 from notemill.keys import file_digest, key_of
-from notemill.models.base import Transcriber
-from notemill.models.store import load_model
 from notemill.music import Array
 from notemill.pool import Pool
 from notemill.sources import fingerprints
 from notemill.sources.base import Input, Source
 from notemill.workflows.guard import Risk, map_guarded
+
+if TYPE_CHECKING:
+    from notemill.models.base import Transcriber
 
 Item = TypeVar("Item")
 DIGESTS_RECEIPT = "digests"
@@ -148,6 +149,8 @@ def _identity(source: Source[Any]) -> str:
 @cache
 def _starter() -> Transcriber:
     """Recognises the piece in audio with no labels. A model that was retrained would move pieces at every round."""
+    from notemill.models.store import load_model
+
     return load_model()
 
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from notemill import storage
-from notemill.corpus import leases
 from notemill.corpus.reader import Corpus, open_corpus
 from notemill.models.base import TrainingData, Transcriber
 from notemill.models.store import model_bytes, save_model
 from notemill.pool import Pool
-from notemill.workflows.cluster import open_pool
+from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.evaluate import evaluate, scorable_tracks
 from notemill.workflows.recipe import make_estimator
 
@@ -56,8 +55,7 @@ def fit_model(
 ) -> Transcriber:
     """A fitted model, with its lineage and validation scores, not yet saved."""
     manifest = corpus.manifest
-    reading = leases.holding(corpus.store, "read", build_id=manifest.build_id)
-    pool.hold(f"reading {corpus.store.root} {manifest.build_id}", reading)
+    use_corpus(pool, corpus.store, build_id=manifest.build_id)
     method = method or manifest.method
     from_recipe = manifest.recipe["train"] if method == manifest.method else {}
     model = make_estimator(method, manifest.task, {**from_recipe, **(parameters or {})}, manifest.recipe["seed"])
