@@ -117,7 +117,8 @@ class Source(ABC, Generic[SettingsType]):
         """The clips of each window. Override this where part of an input costs less than the whole."""
         whole = list(self.clips(item, context))
         for start_s, end_s in windows:
-            yield [clip.excerpt(start_s, min(end_s, clip.duration_s + 1)) for clip in whole]
+            # Cuts are rounded to frames, which at a clip's end would lose its last few samples.
+            yield [clip.excerpt(start_s, end_s if end_s < clip.duration_s else clip.duration_s + 1) for clip in whole]
 
     def clips_per_input(self) -> int:
         """How many times over an input's length counts toward `max_hours`."""
