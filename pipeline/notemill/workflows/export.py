@@ -23,7 +23,7 @@ from notemill.reporting.card import card_markdown
 from notemill.reporting.coverage import SPLITS
 from notemill.reporting.wording import ORIGINS, counted, duration
 from notemill.sources import sidecar
-from notemill.workflows.cluster import open_pool
+from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.export_files import LABEL_SUFFIXES, exported_name, is_partly_labelled, write_tracks
 from notemill.workflows.survey import in_batches
 
@@ -91,6 +91,9 @@ def export(
     _claim(folder)
     tracks = list(corpus)
     with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
+        use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
+        if pool.is_outside and not all(pool.map(storage.exists, [f"{folder}/{_MARKER}"])):
+            raise UsageError(f"{folder}: a worker cannot see this folder. Export to an object store or a shared disk.")
         batches = pool.map(write_tracks, list(in_batches(tracks)), folder, chosen, audio_format, label="Exporting")
     rows = [_metadata(track, chosen, audio_format) for track in tracks]
     by_track = (passages for batch in batches for passages in batch)

@@ -7,6 +7,7 @@ import posixpath
 from collections import Counter
 
 from notemill import storage
+from notemill.corpus import leases
 from notemill.corpus.reader import Corpus, open_corpus
 from notemill.errors import InputError
 from notemill.models.base import Transcriber
@@ -41,8 +42,9 @@ def report(
     if fs.isdir(path) or not file.lower().endswith((".html", ".htm")):
         raise InputError(out, "this is not the name of an HTML file", f"Use a name such as {out}/report.html")
     storage.require_folder(posixpath.dirname(file))
-    scores = None if model is None else _score(model, corpus, workers, scheduler)
-    storage.write_bytes(file, page_html(corpus, scores).encode(errors="replace"))
+    with leases.holding(corpus.store, "read", build_id=corpus.manifest.build_id):
+        scores = None if model is None else _score(model, corpus, workers, scheduler)
+        storage.write_bytes(file, page_html(corpus, scores).encode(errors="replace"))
     return file
 
 

@@ -88,8 +88,8 @@ def _maps(folder: Folder) -> None:
         folder.add(
             Draft(f"maps_{split}" if keys else "maps", "recorded", files, about, NOTES, keys, "notes"), also=labels
         )
-    for root in {_above(files[0], 2) for files in by_piano.values()}:
-        folder.leave(folder.inside(root), "MAPS's single notes and chords, which are not its pieces")
+    others = [file for file in folder.loose if by_piano and re.search(r"/MAPS_(ISOL|RAND|UCHO)_[^/]*$", file)]
+    folder.leave(others, "MAPS's single notes and chords, which are not its pieces")
 
 
 def _mir_1k(folder: Folder) -> None:
