@@ -14,9 +14,9 @@ def load(reference: str) -> Any:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A remedy for a name that does not exist: the nearest known one, or else all of them."""
-    names = list(known)
+    names = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.55)
     containing = [name for name in names if word.lower() in name]
     if close := nearest or containing:
-        return f"Did you mean {close[0]!r}?"
-    return f"Choose from {', '.join(names)}."
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from {', '.join(names.values())}."

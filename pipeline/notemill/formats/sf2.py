@@ -29,7 +29,8 @@ def sf2_bytes(samples: Sequence[Sample]) -> bytes:
     pitches = list(layers)
     tops = [*((pitches[i] + pitches[i + 1]) // 2 for i in range(len(pitches) - 1)), pitches[-1] + _REACH_SEMITONES]
     bottoms = [pitches[0] - _REACH_SEMITONES, *(top + 1 for top in tops[:-1])]
-    pcm, headers, generators, position = [], [], [], 0
+    headers: list[bytes] = []
+    pcm, generators, position = [], [], 0
     for group, bottom, top in zip(layers.values(), bottoms, tops, strict=True):
         edges = [0, *(30 + 70 * (i + 1) // len(group) for i in range(len(group) - 1)), 128]
         for layer, sample in enumerate(group):
