@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -51,7 +52,7 @@ def test_the_compose_file_is_valid_and_publishes_only_on_loopback(tmp_path):
         if name != "postgres":
             assert service["image"] == "notemill:local"
             assert not service["user"].startswith("0:")
-    pytest.importorskip("compose_spec").PyCompose.from_dict(yaml.safe_load(text))
+    pytest.importorskip("compose_spec").PyCompose.from_json(json.dumps(yaml.safe_load(text)))
 
 
 def test_no_secret_has_a_default(tmp_path):

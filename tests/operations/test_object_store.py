@@ -74,7 +74,7 @@ def read_as_documented(corpus):
     page = (ROOT / "docs/clusters.md").read_text()
     (code,) = [block for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "latest.txt" in block]
     names = {}
-    exec(code.replace("s3://music/out/corpus", corpus), names)
+    exec(code.replace("music/out/corpus", corpus.removeprefix("s3://")), names)
     return names
 
 
