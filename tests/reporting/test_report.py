@@ -22,7 +22,8 @@ const start = AudioBufferSourceNode.prototype.start;
 AudioBufferSourceNode.prototype.start = function (when, offset) {
   const samples = this.buffer.getChannelData(0), rate = this.buffer.sampleRate;
   const loud = samples.findIndex((value) => Math.abs(value) > 0.05);
-  const rises = samples.slice(loud + rate / 4, loud + 3 * rate / 4).filter((v, i, all) => i && v > 0 && all[i - 1] <= 0);
+  const halfSecond = samples.slice(loud + rate / 4, loud + 3 * rate / 4);
+  const rises = halfSecond.filter((v, i, all) => i && v > 0 && all[i - 1] <= 0);
   window.started.push([this.buffer.duration, offset, loud / rate, 2 * rises.length]);
   start.call(this, when, offset);
 };

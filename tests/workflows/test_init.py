@@ -32,7 +32,8 @@ def placed(music, **options):
         for item in with_listed_splits(items, settings.splits) if settings.splits else items:
             assert isinstance(item, Input), item
             others = sorted(os.path.basename(path) for path in item.files.values() if path != item.path)
-            assert (key := os.path.relpath(item.path, music)) not in found
+            key = os.path.relpath(item.path, music)
+            assert key not in found
             found[key] = (settings.kind, settings.split or item.split, *others)
     return recipe.task, found
 

@@ -41,7 +41,7 @@ def spectrogram_rgb(audio: Array, pitches: range) -> Array:
         weights += weight
     level /= weights[:, None]
     top = max(float(np.percentile(level, 99.9)), 1.0)
-    shade = (1 + (level - top) / min(_RANGE_STEPS, top)).clip(0, 1) ** 1.5 * (len(_SHADES) - 1)
+    shade = (1 + (level - top) / min(_RANGE_STEPS, top)).clip(0, 1) ** 2 * (len(_SHADES) - 1)
     return np.stack([np.interp(shade, range(len(_SHADES)), colour) for colour in _SHADES.T], axis=-1).astype(np.uint8)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import json
 import posixpath
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -143,6 +144,8 @@ def _tags(row: Mapping[str, Any]) -> Iterator[str]:
         yield f"track cut from {wording.clock(row['start_s'])}"
     if row["soundfont"]:
         yield row["soundfont"]
+    if "remix" in json.loads(row["conditions"]):
+        yield "remix"
     if row["pitch_shift_semitones"]:
         yield f"{row['pitch_shift_semitones']:+} st".replace("-", "−")
     yield from (name for name in ("room", "microphone", "noise") if row[name])
@@ -158,10 +161,13 @@ def _coverage(train: Corpus, held_out: Corpus) -> dict[str, Any]:
     by_pitch = {name: _shares(each.by_pitch_s) for name, each in groups.items()}
     by_voices = {name: _shares(each.by_polyphony_s) for name, each in groups.items()}
     voices = [*map(str, range(MOST_VOICES)), f"{MOST_VOICES}+"]
+    names = [f"{n} at once" for n in voices]
+    if train.manifest.task == "melody":
+        names = voices = ["rest", "melody"]
     unseen = np.flatnonzero((by_pitch["held out"] > 0) & (by_pitch["training"] == 0))
     return {
         "pitch": _pitch_chart(by_pitch, _percent),
-        "polyphony": charts.columns([f"{n} at once" for n in voices], voices, by_voices, _percent),
+        "polyphony": charts.columns(names, voices, by_voices, _percent),
         "unseen": unseen.tolist() if len(train) and not groups["training"].is_sample else [],
         "is_sample": any(each.is_sample for each in groups.values()),
     }

@@ -39,8 +39,12 @@ class Passage:
 def choose_passages(corpus: Corpus) -> list[Passage]:
     """The least confident passage of each of the least confident tracks, then some of every source; surest last."""
     tracks = sorted((t for t in corpus if t.row["labelled_s"] > 0), key=lambda t: (_confidence(t), t.track_id))
-    # A variant has the labels of its clean track, so it would only repeat that one's doubts.
-    clean = [track for track in tracks if not track.row["augmented_from"]]
+    # Variants, takes and remixes share their labels, so they would only repeat each other's doubts.
+    firsts: dict[tuple[str, str, float], Track] = {}
+    for track in tracks:
+        if not track.row["augmented_from"]:
+            firsts.setdefault((track.row["source"], track.row["path"], track.row["start_s"]), track)
+    clean = list(firsts.values())
     searched = _in_turns([track for track in clean if _confidence(track) < 1], lambda track: track.row["source"])
     found = sorted(map(least_confident, searched[:_MOST_SEARCHED]), key=lambda passage: passage.confidence)
     chosen = {passage.track.track_id: passage for passage in found[:_N_DOUBTFUL]}
