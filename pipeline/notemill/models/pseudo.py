@@ -12,7 +12,6 @@ from notemill.errors import NotemillError, UsageError
 from notemill.models.base import Transcriber
 from notemill.models.kernel import KernelSVM
 from notemill.models.tied import examples
-from notemill.models.tied.cascade import Cascade
 from notemill.models.tied_svm import TiedSVM
 from notemill.music import Array, Posteriors
 
@@ -61,9 +60,9 @@ class Teacher:
             raise UsageError(f"The corpus that model {self.model_id} was trained on is not here. {_NO_KNN}") from error
         usable = [t for t in corpus.filter(split="train") if t.row["labelled_s"] > 0 and not t.positive_only]
         tracks = sorted(usable, key=lambda track: (track.row["origin"] == "pseudo", track.track_id))[:_TRACKS]
-        cascade = Cascade(model.linear_, model.proposal_floor_, lag_frames=model.lag_frames_)
+        cascade = model.cascade()
         rows_per_s = _ROWS / sum(track.row["labelled_s"] for track in tracks)
-        sample = examples.collect(tracks, partial(examples.judge_examples, cascade), rows_per_s, False, model.seed)
+        sample = examples.collect(tracks, partial(examples.onset_examples, cascade), rows_per_s, False, model.seed)
         return KernelSVM(**model.judge_).project(sample.x), sample.y
 
 

@@ -22,12 +22,12 @@ from notemill.models.tied.cascade import Cascade, Judge
 from notemill.models.tied.proposals import LINEAR_TAPS
 from notemill.music import N_KEYS, Array, Posteriors
 
-_LINEAR_HOURS, _LINEAR_ROWS = 1.5, 300_000  # The linear heads have few weights, so a sample settles them.
+_LINEAR_HOURS, _LINEAR_ROWS = 1.0, 200_000  # The linear heads have few weights, so a sample settles them.
 _LINEAR_PENALTY = 2000.0  # In the spectra's steps.
-_SCOUT_HOURS, _SCOUT_ROWS = 3.0, 250_000
-_HELD_HOURS, _HELD_ROWS = 2.0, 250_000
+_SCREEN_HOURS, _SCREEN_ROWS = 2.0, 600_000
+_TIMING_HOURS, _TIMING_PENALTY = 0.7, 1e5
+_HELD_HOURS, _HELD_ROWS = 1.5, 400_000
 _VALIDATION_HOURS = 1.0
-_PROPOSAL_FLOOR = -0.7
 _FAINT_ONSET = 0.1  # The most probability that the linear head alone gives an onset.
 
 
@@ -42,9 +42,9 @@ class TiedSVM(Transcriber):
 
     def __init__(
         self,
-        landmarks: Annotated[int, Field(ge=20, le=6000)] = 1500,
-        max_examples: Annotated[int, Field(ge=1000)] = 500_000,
-        penalties: Annotated[tuple[Annotated[float, Field(gt=0)], ...], Field(min_length=1)] = (1.0, 0.25),
+        landmarks: Annotated[int, Field(ge=20, le=6000)] = 600,
+        max_examples: Annotated[int, Field(ge=1000)] = 1_000_000,
+        penalties: Annotated[tuple[Annotated[float, Field(gt=0)], ...], Field(min_length=1)] = (1.0, 0.2),
         seed: int = 0,
     ) -> None:
         self.landmarks = landmarks
@@ -76,19 +76,25 @@ class TiedSVM(Transcriber):
 
     def cascade(self) -> Cascade:
         """The fitted stages."""
-        judge, held = KernelSVM(**self.judge_).decision_function, KernelSVM(**self.held_)
-        return Cascade(self.linear_, self.proposal_floor_, judge, self.onset_threshold_, self.lag_frames_, held)
+        return Cascade(
+            self.linear_,
+            KernelSVM(**self.screen_),
+            self.timing_,
+            KernelSVM(**self.judge_).decision_function,
+            self.onset_threshold_,
+            self.lag_frames_,
+            KernelSVM(**self.held_),
+        )
 
     def _fit(self, data: TrainingData) -> None:
         if all(track.positive_only for track in data.train):
-            raise UsageError(
-                "Every training track is positive-only, so none shows what is not a note. Add another source."
-            )
+            raise UsageError("Every training track is positive-only, so none shows what is no note. Add a source.")
         validation = _sample([t for t in data.validation if not t.positive_only] or data.train, _VALIDATION_HOURS)
         heads = {"sounding": examples.sounding_examples, "struck": examples.struck_examples}
         self.linear_ = np.array([self._fit_linear(data, name, gather) for name, gather in heads.items()])
-        self.proposal_floor_ = _PROPOSAL_FLOOR
-        cascade = Cascade(self.linear_, self.proposal_floor_, lag_frames=0.5)
+        screen = self._fit_screen(data, Cascade(self.linear_))
+        self.screen_, self.timing_ = screen.arrays(), self._fit_timing(data, Cascade(self.linear_, screen))
+        cascade = Cascade(self.linear_, screen, self.timing_)
 
         judges = self._fit_judges(data, cascade)
         best, cascade, self.onset_calibration_ = tuning.tune_onsets(
@@ -109,23 +115,35 @@ class TiedSVM(Transcriber):
         label = f'Fitting the "{name}" SVM'
         return fit_svm(data.pool, parts, n_features=len(LINEAR_TAPS), penalty=penalty, tolerance=1e-3, label=label)
 
-    def _fit_judges(self, data: TrainingData, cascade: Cascade) -> list[KernelSVM]:
-        """A small judge learns from a sample, and then picks the hard proposals of the whole corpus for the real one."""
-        gather = partial(examples.judge_examples, cascade)
-        parts = self._collect(data, gather, _SCOUT_ROWS, _SCOUT_HOURS, "Sampling onset proposals")
-        (scout,) = fit_kernel_svms(
+    def _fit_screen(self, data: TrainingData, cascade: Cascade) -> KernelSVM:
+        gather = partial(examples.onset_examples, cascade)
+        parts = self._collect(data, gather, _SCREEN_ROWS, _SCREEN_HOURS, "Sampling onset proposals")
+        (screen,) = fit_kernel_svms(
             data.pool,
             parts,
-            n_landmarks=min(self.landmarks, 600),
+            n_landmarks=min(self.landmarks, 256),
+            n_dimensions=46,
+            epochs=4,
             seed=self.seed,
-            label="Fitting a first judge",
+            label="Fitting the onset screen",
         )
-        gather = partial(examples.judge_examples, replace(cascade, judge=scout.decision_function))
+        return screen
+
+    def _fit_timing(self, data: TrainingData, cascade: Cascade) -> Array:
+        groups = _groups(_sample(data.train, _TIMING_HOURS))
+        gram, moment = data.pool.sum(examples.timing_sums, groups, cascade, data.pedal, label="Fitting onset times")
+        ridge = np.diag(np.r_[np.full(len(moment) - 1, _TIMING_PENALTY), 1e-3])
+        return np.asarray(np.linalg.solve(gram + ridge, moment), dtype=np.float32)
+
+    def _fit_judges(self, data: TrainingData, cascade: Cascade) -> list[KernelSVM]:
+        gather = partial(examples.onset_examples, cascade)
         parts = self._collect(data, gather, self.max_examples, math.inf, "Mining hard proposals")
         return fit_kernel_svms(
             data.pool,
             parts,
             n_landmarks=self.landmarks,
+            n_dimensions=94,
+            epochs=8,
             penalties=sorted(self.penalties, reverse=True),
             seed=self.seed,
             label="Fitting the onset judge",
@@ -138,7 +156,7 @@ class TiedSVM(Transcriber):
         (held,) = fit_kernel_svms(
             data.pool,
             parts,
-            n_landmarks=min(self.landmarks // 2, 500),
+            n_landmarks=min(self.landmarks, 200),
             n_dimensions=30,
             penalties=(1.0,),
             seed=self.seed,
@@ -147,14 +165,19 @@ class TiedSVM(Transcriber):
         return held
 
     def _collect(self, data: TrainingData, gather: examples.Gather, n_rows: int, hours: float, label: str) -> list[Any]:
-        """Examples, left on the workers. How tracks are grouped depends on the corpus alone, not on the cluster."""
+        """Examples from a sample of the training tracks, left on the workers."""
         tracks = _sample(data.train, hours)
         labelled_s = sum(track.row["labelled_s"] for track in tracks)
-        n_parts = min(len(tracks), 2 * int(np.clip(labelled_s // 7200, 2, 32)))
-        by_length = sorted(tracks, key=lambda track: -track.duration_s)
-        groups = [by_length[first::n_parts] for first in range(n_parts)]
         rows_per_s = min(n_rows, self.max_examples) / labelled_s
-        return data.pool.keep(examples.collect, groups, gather, rows_per_s, data.pedal, self.seed, label=label)
+        return data.pool.keep(examples.collect, _groups(tracks), gather, rows_per_s, data.pedal, self.seed, label=label)
+
+
+def _groups(tracks: Sequence[Track]) -> list[Sequence[Track]]:
+    """Tracks dealt into groups of like length and mix. The deal depends on the corpus alone, not on the cluster."""
+    hours = sum(track.duration_s for track in tracks) / 3600
+    count = min(len(tracks), 2 * int(np.clip(hours // 4, 1, 32)))
+    by_length = sorted(tracks, key=lambda track: -track.duration_s)
+    return [sorted(by_length[first::count], key=lambda track: track.track_id) for first in range(count)]
 
 
 def _sample(tracks: Sequence[Track], hours: float) -> list[Track]:

@@ -15,7 +15,7 @@ from notemill.dsp import spectra as layout
 from notemill.music import LOWEST_PITCH, N_KEYS, Array
 
 # A plane has a column a semitone. Each spectrum takes three planes: in tune, a third sharp, and two thirds sharp.
-LONG, SHORT, LEVEL, FLUX, KEY, STRUCK, SOUNDING, JUDGED = 0, 3, 6, 7, 8, 9, 10, 11
+LONG, SHORT, LEVEL, FLUX, KEY, STRUCK, SOUNDING, SCREENED = 0, 3, 6, 7, 8, 9, 10, 11
 _N_PLANES = 12
 REACH_SEMITONES = 44
 REACH_FRAMES = 40
@@ -71,7 +71,6 @@ class Canvas:
     def paint_points(self, plane: int, frames: Array, keys: Array, scores: Array, *, spread_frames: int) -> None:
         """As `paint`, for scores that exist only at some pairs."""
         steps = np.clip((scores - _SCORE_FLOOR) * _STEPS_PER_SCORE, 0, 255).astype(np.uint8)
-        self.planes[:, plane] = 0
         _paint_points(self.planes, plane, frames, keys, steps, spread_frames)
 
 

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from notemill.models.kernel import KernelSVM
 from notemill.models.tied import extents
+from notemill.models.tied.context import context_rows
 from notemill.models.tied.extents import Onsets
 from notemill.models.tied.proposals import Proposals
 from notemill.music import Array
 
 _BLOCK_FRAMES = 9_000
 _MARGIN_FRAMES = 480  # More than any stage looks back or ahead.
+_SCREEN_FLOOR = -0.92
+_MOST_RETIMING_FRAMES = 5
+_QUICKEST_REPEAT_FRAMES = 5.5
 Judge = Callable[[Array], Array]
 
 
@@ -33,20 +37,39 @@ class Cascade:
     """The stages that have been trained so far."""
 
     linear: Array
-    proposal_floor: float
+    screen: KernelSVM | None = None
+    timing: Array | None = None  # Weights, bias last, from the judge's row to the frames by which an onset is early.
     judge: Judge | None = None
     onset_threshold: float = 0.0
     lag_frames: float = 0.0
     held: KernelSVM | None = None
 
     def propose(self, spectra: Array) -> Proposals:
-        return Proposals.of(spectra, self.linear, self.proposal_floor)
+        return Proposals.of(spectra, self.linear)
+
+    def candidates(self, proposals: Proposals) -> tuple[Onsets, Array]:
+        """The proposals that pass the stages so far, with the last one's margins, and the next stage's rows."""
+        rows, keys, times = proposals.rows(), proposals.keys, proposals.times_in_frames()
+        if self.screen is None:
+            return Onsets(times, keys, proposals.struck[proposals.frames, keys]), rows
+        margins = self.screen.decision_function(rows)
+        passed = np.flatnonzero(margins > _SCREEN_FLOOR)
+        rows = np.hstack([rows[passed], context_rows(proposals, margins, passed)])
+        times = times[passed] - self.lag_frames
+        if self.timing is not None:
+            times += np.clip(rows @ self.timing[:-1] + self.timing[-1], -_MOST_RETIMING_FRAMES, _MOST_RETIMING_FRAMES)
+        return Onsets(times, keys[passed], margins[passed]), rows
 
     def judged(self, proposals: Proposals) -> Onsets:
-        """Every proposal with its margin; until there is a judge, its linear score."""
-        margins = self.judge(proposals.rows()) if self.judge else proposals.struck[proposals.frames, proposals.keys]
-        onsets = Onsets(proposals.times_in_frames() - self.lag_frames, proposals.keys, margins)
-        return onsets[np.argsort(onsets.times_in_frames, kind="stable")]
+        """The candidates with the judge's margins, in order of time. Of two that are one onset, the surer stays."""
+        onsets, rows = self.candidates(proposals)
+        onsets = replace(onsets, margins=self.judge(rows)) if self.judge else onsets
+        onsets = onsets[np.lexsort((onsets.times_in_frames, onsets.keys))]
+        twins = np.flatnonzero(
+            (np.diff(onsets.keys) == 0) & (np.diff(onsets.times_in_frames) < _QUICKEST_REPEAT_FRAMES)
+        )
+        kept = np.delete(np.arange(len(onsets.keys)), twins + (onsets.margins[twins] >= onsets.margins[twins + 1]))
+        return onsets[kept[np.argsort(onsets.times_in_frames[kept], kind="stable")]]
 
     def accepted(self, onsets: Onsets) -> Onsets:
         return onsets[onsets.margins > self.onset_threshold]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, PIANO_PITCHES, Ar
 _HIT_FRAMES = 5.0
 _NEAR_MISS_FRAMES = 9.0
 _POSITIVE_SHARE = 0.2
+_MOST_CARRIED_S = 60
 _HARMONIC_RIVALS = np.array([-12, 12, 19, 24, -1, 1, 7])
 
 
@@ -35,9 +36,12 @@ class Block:
     def roll(self, *, pedal: bool) -> Array:
         return self.notes.roll(len(self.spectra), pedal=pedal)
 
+    def knows(self, frames: Array, signs: Array) -> Array:
+        """Which signs can be trusted: 0 is unknown, and so is every negative where labels are positive-only."""
+        return np.asarray(self.usable[frames] & (signs > 0 if self.positive_only else signs != 0))
+
     def examples(self, rows: Array, frames: Array, signs: Array) -> Examples:
-        """The rows whose sign is known: 0 is unknown, and so is every negative where labels are positive-only."""
-        known = self.usable[frames] & (signs > 0 if self.positive_only else signs != 0)
+        known = self.knows(frames, signs)
         return Examples.of(rows[known], signs[known])
 
 
@@ -47,6 +51,17 @@ Gather = Callable[[Block, int, np.random.Generator], Examples]
 def collect(tracks: Sequence[Track], gather: Gather, rows_per_s: float, pedal: bool, seed: int) -> Examples:
     """About `rows_per_s` examples from each second of the tracks, in random order."""
     parts = []
+    allowance = 0.0  # What a sparse passage leaves unused goes to the next.
+    for track, span, block in blocks_of(tracks, pedal):
+        allowance += rows_per_s * block.usable.sum() / FRAMES_PER_S
+        parts.append(gather(block, max(int(allowance), 1), rng_of(seed, track.track_id, span.start)))
+        allowance = min(allowance - len(parts[-1]), _MOST_CARRIED_S * rows_per_s)
+    examples = Examples.concatenate(parts)
+    del parts
+    return examples[rng_of(seed, len(examples)).permutation(len(examples))]
+
+
+def blocks_of(tracks: Sequence[Track], pedal: bool) -> Iterator[tuple[Track, slice, Block]]:
     for track in tracks:
         spectra, notes, labelled = track.features("spectra"), track.notes(), track.frame_labels().labelled
         notes = notes[np.isin(notes.pitch, PIANO_PITCHES)]
@@ -54,12 +69,7 @@ def collect(tracks: Sequence[Track], gather: Gather, rows_per_s: float, pedal: b
             usable = np.zeros(span.stop - span.start, dtype=bool)
             usable[own] = labelled[span][own]
             inside = notes.excerpt(span.start / FRAMES_PER_S, span.stop / FRAMES_PER_S)
-            block = Block(spectra[span], inside, usable, track.positive_only, pedal)
-            count = int(np.ceil(rows_per_s * usable.sum() / FRAMES_PER_S))
-            parts.append(gather(block, count, rng_of(seed, track.track_id, span.start)))
-    examples = Examples.concatenate(parts)
-    del parts
-    return examples[rng_of(seed, len(examples)).permutation(len(examples))]
+            yield track, span, Block(spectra[span], inside, usable, track.positive_only, pedal)
 
 
 def sounding_examples(block: Block, count: int, rng: np.random.Generator) -> Examples:
@@ -80,15 +90,29 @@ def struck_examples(block: Block, count: int, rng: np.random.Generator) -> Examp
     return _sampled(block, signs, count, rng)
 
 
-def judge_examples(cascade: Cascade, block: Block, count: int, rng: np.random.Generator) -> Examples:
-    """Proposals. Where there are too many, those that the cascade so far finds hard are the likelier to stay."""
-    proposals = cascade.propose(block.spectra)
-    signs = onset_signs(proposals.times_in_frames() - cascade.lag_frames, proposals.keys, block.notes)
-    examples = block.examples(proposals.rows(), proposals.frames, signs)
-    hardness = np.ones(len(examples))
-    if cascade.judge and len(examples) > count:
-        hardness = np.clip(1.6 - examples.y * cascade.judge(examples.x), 0.02, 0.7)
-    return _thinned(examples, hardness, count, rng)
+def onset_examples(cascade: Cascade, block: Block, count: int, rng: np.random.Generator) -> Examples:
+    """The candidates of a cascade, for its next stage. Where there are too many, the hard ones are likelier to stay."""
+    onsets, rows = cascade.candidates(cascade.propose(block.spectra))
+    signs = onset_signs(onsets.times_in_frames, onsets.keys, block.notes)
+    frames = onsets.frames.clip(0, len(block.spectra) - 1)
+    known = block.knows(frames, signs)
+    hardness = np.clip(1.6 - signs * onsets.margins, 0.1, 0.7) if cascade.screen else np.ones(len(signs))
+    return _thinned(Examples.of(rows[known], signs[known]), hardness[known], count, rng)
+
+
+def timing_sums(tracks: Sequence[Track], cascade: Cascade, pedal: bool) -> tuple[Array, Array]:
+    """The normal equations for how early each true onset's candidate is, from the judge's row and a bias."""
+    gram = moment = np.zeros(1)
+    for _track, _span, block in blocks_of(tracks, pedal):
+        onsets, rows = cascade.candidates(cascade.propose(block.spectra))
+        attacks = block.notes[~block.notes.tied]
+        nearest, late = nearest_proposals(onsets.times_in_frames, onsets.keys, attacks)
+        near = (np.abs(late) <= _NEAR_MISS_FRAMES) & block.usable[
+            to_frames(attacks.onset_s).clip(0, len(block.usable) - 1)
+        ]
+        x = np.c_[rows[nearest[near]], np.ones(near.sum())]
+        gram, moment = gram + x.T @ x, moment - late[near] @ x
+    return gram, moment
 
 
 def held_examples(cascade: Cascade, block: Block, count: int, rng: np.random.Generator) -> Examples:

@@ -23,7 +23,7 @@ LINEAR_TAPS = offsets_of(
         *taps(KEY, (0,), (0,)),
     ]
 )
-JUDGE_TAPS = np.r_[
+SCREEN_TAPS = np.r_[
     LINEAR_TAPS,
     offsets_of(
         [
@@ -43,6 +43,7 @@ JUDGE_TAPS = np.r_[
         ]
     ),
 ]
+_FLOOR = -0.7
 PEAK_FRAMES = 3  # A proposal is the highest score within this many frames.
 
 
@@ -57,17 +58,17 @@ class Proposals:
     keys: Array
 
     @classmethod
-    def of(cls, spectra: Array, linear_weights: Array, floor: float) -> Proposals:
+    def of(cls, spectra: Array, linear_weights: Array) -> Proposals:
         canvas = Canvas.of(spectra)
         sounding, struck = canvas.linear_scores(LINEAR_TAPS, linear_weights)
         canvas.paint(SOUNDING, sounding, spread_frames=1)
         canvas.paint(STRUCK, struck, spread_frames=PEAK_FRAMES)
-        frames, keys = np.divmod(_peaks(struck, floor), N_KEYS)
+        frames, keys = np.divmod(_peaks(struck, _FLOOR), N_KEYS)
         return cls(canvas, sounding, struck, frames, keys)
 
     def rows(self) -> Array:
-        """What the judge sees of each proposal."""
-        return self.canvas.gather(self.frames, self.keys, JUDGE_TAPS)
+        """What the screen sees of each proposal."""
+        return self.canvas.gather(self.frames, self.keys, SCREEN_TAPS)
 
     def times_in_frames(self) -> Array:
         """Each peak's place between frames, by a parabola through it and its neighbours."""

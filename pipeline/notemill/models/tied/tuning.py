@@ -17,7 +17,7 @@ from notemill.music import FRAMES_PER_S, LOWEST_PITCH, Array, Notes, to_frames
 from notemill.pool import Pool
 
 _ONSET_THRESHOLDS = np.arange(-0.8, 0.61, 0.05)
-_HELD_THRESHOLDS = (-0.5, -0.35, -0.2, -0.05, 0.1)
+_HELD_THRESHOLDS = (-0.45, -0.3, -0.15, 0.0, 0.15)
 _START_COSTS = (1e9, 40.0, 16.0, 6.0, 2.0)
 _CALIBRATION_CELLS = 5_000
 _MOST_LAG_FRAMES = 1.5
