@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alignment_music import are_right, between, heard_in, in_turn, played, written
+from notemill.dsp.score_alignment import tuning
 from notemill.dsp.score_alignment.aligner import align_heard
 from notemill.dsp.score_alignment.tuning import hear_in_tune, tuning_cents
 from notemill.errors import InputError
@@ -95,6 +96,12 @@ def test_the_wrong_score_is_rejected_with_that_reason(seed):
     assert raised.value.reason == "wrong_score"
 
 
+def test_a_short_clip_does_not_find_itself_in_a_long_wrong_score():
+    long = written(seed=7, n_chords=1500)
+    clips = (played(written(seed, n_chords=12)) for seed in range(20, 30))
+    assert not any(align_heard(heard_in(clip), long).matches for clip in clips)
+
+
 def test_a_shared_opening_does_not_make_it_the_same_piece():
     other = in_turn(between(SCORE, 0, 8), written(seed=3))
     assert not align_heard(heard_in(played(SCORE)), other).matches
@@ -136,15 +143,21 @@ def test_noise_and_silence_have_no_tuning():
     assert tuning_cents(np.zeros(RATE_HZ, np.float32)) == 0
 
 
-@pytest.mark.parametrize("cents", [-45, 45])
-def test_retuning_keeps_every_attack_on_the_recordings_clock(cents):
+@pytest.mark.parametrize("piece_frames", [700, 48_000])
+@pytest.mark.parametrize("cents", [-45, 0, 45])
+def test_retuning_and_hearing_in_pieces_keep_every_attack_on_the_recordings_clock(cents, piece_frames, monkeypatch):
+    monkeypatch.setattr(tuning, "_PIECE_FRAMES", piece_frames)
+
     def hear_clicks(audio):
         level = np.abs(np.resize(audio, (frame_count(len(audio)), 160))).max(axis=1)
-        struck = np.tile(((level > 0.3) & (level > np.roll(level, 1)))[:, None], 88).astype(np.float32)
-        return Posteriors(struck, struck)
+        struck = np.tile(((level > 0.3) & (np.roll(level, 1) <= 0.3))[:, None], 88).astype(np.float32)
+        onsets_s = np.flatnonzero(struck[:, 0]) / 100
+        return Posteriors(struck, struck, Notes.of(onsets_s, onsets_s + 0.05, 60))
 
     audio, frames = np.zeros(20 * RATE_HZ, np.float32), np.arange(10, 1990, 7)
     audio[frames * 160 + 80] = 1
-    struck = hear_in_tune(hear_clicks, audio, cents).struck[:, 0]
+    heard = hear_in_tune(hear_clicks, audio, cents)
+    assert heard.notes.onset_s == pytest.approx(frames / 100, abs=0.011)
+    struck = heard.struck[:, 0]
     assert len(struck) == 2000
     assert (struck[frames - 1] + struck[frames] + struck[frames + 1]).all()

@@ -38,10 +38,13 @@ def align(
     outputs = [file for file in (out, table) if file is not None]
     for file in outputs:
         _check_output(file, inputs=(audio, score))
+    listener = load_model(model)
+    if listener.task != "notes":
+        raise UsageError(f"Model {listener.model_id} hears only a melody. Align with a notes model, or leave it out.")
     notes, samples = read_score(score), read_audio(audio)
     if not samples.any():
         raise InputError(audio, "it is silent", "Replace the recording", "silent")
-    alignment = align_score(samples, notes, load_model(model).hear, features=FEATURES.get(features))
+    alignment = align_score(samples, notes, listener.hear, features=FEATURES.get(features))
     alignment.require_match(audio, score)
     for file in outputs:
         separator = _SEPARATORS.get(_suffix(file))

@@ -21,6 +21,7 @@ from notemill.storage import Location
 _LEAST_SHARE = 0.5
 _SURE_NOTES = 400  # So many notes in a row do not agree by chance, whatever else is in either file.
 _SAME_NOTE_S = 0.05
+_SEAM_FRAMES = 30
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,7 +110,11 @@ def align_heard(heard: Posteriors, score: Notes, *, warper: Warper | None = None
         return replace(nothing, agreement=max((each.agreement for each in judged), default=0.0))
 
     for each in kept:
-        confidence[each.frames] = np.maximum(confidence[each.frames], each.by_frame)
+        # Where a span cuts into the score, a chord more or less may have been played, and earlier notes may ring.
+        by_frame = each.by_frame.copy()
+        by_frame[:_SEAM_FRAMES] *= each.moved.written_s[0] == score.onset_s[0]
+        by_frame[-_SEAM_FRAMES:] *= each.moved.written_s[-1] == score.onset_s[-1]
+        confidence[each.frames] = np.maximum(confidence[each.frames], by_frame)
     written_s = np.concatenate([each.moved.written_s for each in kept])
     span_of = np.repeat(np.arange(len(kept)), [len(each.moved.notes) for each in kept])
     notes, rows = _playable(Notes.concatenate(each.moved.notes for each in kept), span_of, n_frames / FRAMES_PER_S)

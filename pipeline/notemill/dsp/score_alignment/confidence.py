@@ -23,7 +23,8 @@ _PASSAGE_SIGMA_S = 0.7
 _PRIOR_NOTES = 1.5  # Where notes are few, the span as a whole speaks for them with this weight.
 _STEP_FRAMES = 10
 _DOUBT_STEPS = 11
-_LUCK = 0.5  # The best of many short fragments agrees by chance: by this much over the root of its notes.
+# The best of many short fragments agrees by chance: by this much over the root of its notes, up to a limit.
+_LUCK, _MOST_LUCK = 1.4, 0.45
 _PLAYED = 0.97  # The share of written notes that a performer plays.
 _KEY_STRIDE_S = 1e6
 
@@ -63,7 +64,7 @@ def judge_span(moved: Moved, heard: Notes, recording_frames: int) -> Trust:
     agreement = 2 * recall * precision / max(recall + precision, 1e-6)
     agreeing, involved = nearby(attack, heard_weights * written), nearby(np.ones(len(notes)), heard_weights)
     local = (agreeing + _PRIOR_NOTES * agreement) / (involved + _PRIOR_NOTES)
-    whole = float(_chance_of_match(agreement - _LUCK / np.sqrt(len(notes))))
+    whole = float(_chance_of_match(agreement - min(_LUCK / np.sqrt(len(notes)), _MOST_LUCK)))
     # Smoothing lets a good passage vouch for the edges of a bad one, so doubt is spread back over them.
     by_step = np.minimum(minimum_filter1d(_chance_of_match(local), _DOUBT_STEPS), whole)
 

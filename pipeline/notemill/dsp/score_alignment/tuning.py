@@ -4,18 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.fft
 import soxr
 
-from notemill.music import RATE_HZ, Array, Posteriors, frame_count, hz_to_midi
+from notemill.music import (
+    FRAMES_PER_S,
+    HOP_SAMPLES,
+    N_KEYS,
+    RATE_HZ,
+    Array,
+    Notes,
+    Posteriors,
+    frame_count,
+    hz_to_midi,
+    to_frames,
+)
 
 _WINDOW = 4096
 _MOST_WINDOWS = 400
 _LOWEST_HZ, _HIGHEST_HZ = 150, 2000  # Above this a piano's partials run sharp.
 _CLEAR = 0.15  # How closely the peaks must agree; noise scores near 0 and pure tones 1.
 _HARMLESS_CENTS = 12
+_PIECE_FRAMES, _OVERLAP_FRAMES = 48_000, 1_000
 
 
 def tuning_cents(audio: Array) -> float:
@@ -38,7 +52,28 @@ def tuning_cents(audio: Array) -> float:
 
 
 def hear_in_tune(hear: Callable[[Array], Posteriors], audio: Array, cents: float) -> Posteriors:
-    """What `hear` makes of the audio resampled into tune, on the original's clock."""
+    """What `hear` makes of the audio resampled into tune, on the original's clock.
+
+    A long recording is heard a piece at a time, as a model's working memory is several times that of its result.
+    """
+    n_frames = frame_count(len(audio))
+    n_pieces = round(n_frames / _PIECE_FRAMES)
+    if n_pieces <= 1:
+        return _hear_piece(hear, audio, cents)
+    sounding, struck = np.empty((2, n_frames, N_KEYS), dtype=np.float32)
+    notes = []
+    for first, last in pairwise(np.linspace(0, n_frames, n_pieces + 1).astype(int).tolist()):
+        start = max(first - _OVERLAP_FRAMES, 0)
+        heard = _hear_piece(hear, audio[start * HOP_SAMPLES : (last + _OVERLAP_FRAMES) * HOP_SAMPLES], cents)
+        own = slice(first - start, last - start)
+        sounding[first:last], struck[first:last] = heard.sounding[own], heard.struck[own]
+        onsets = to_frames(heard.notes.onset_s)
+        starting = heard.notes[(onsets >= own.start) & (onsets < own.stop)]
+        notes.append(starting.retimed(partial(np.add, start / FRAMES_PER_S)))
+    return Posteriors(sounding, struck, Notes.concatenate(notes), part_names=heard.part_names)
+
+
+def _hear_piece(hear: Callable[[Array], Posteriors], audio: Array, cents: float) -> Posteriors:
     if abs(cents) < _HARMLESS_CENTS:
         return hear(audio)
     stretch = 2 ** (cents / 1200)
