@@ -100,10 +100,11 @@ def _tunefulness(keys: Notes, name: str, end_s: float) -> float:
     alone = len(line) / len(keys)
     sung_seconds = len(np.unique(np.r_[line.onset_s, line.release_s].astype(int))) / (end_s + 1)
     steps = np.abs(np.diff(line.pitch))
-    stepwise = np.sum((steps > 0) & (steps <= 4)) / (len(steps) + 5)
+    stepwise = np.sum((steps <= 4) * np.where(steps, 1, 0.7)) / (len(steps) + 5)
+    span = np.interp(np.ptp(np.percentile(line.pitch, [5, 95])), (0, 6, 16, 28), (-1, 0, 0, -1))
     register = np.interp(np.median(line.pitch), (40, 60, 80, 100), (-2, 0, 0, -1))
-    named = 3 * bool(_LEAD_NAME.search(name) and not _BACKING_NAME.search(name))
-    return float(alone + 1.5 * sung_seconds + 1.5 * stepwise + register + named)
+    named = 5 * bool(_LEAD_NAME.search(name) and not _BACKING_NAME.search(name))
+    return float(2.5 * alone + 1.5 * sung_seconds + 1.5 * stepwise + span + register + named)
 
 
 def _arranged(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from notemill.corpus.track import Track
@@ -40,9 +41,9 @@ class MelodySVM(Transcriber):
     feature_sets = ("spectra",)
     hears_one_note = True
 
-    landmarks: int = 2000
+    landmarks: int = 600
     max_rows: int = 800_000
-    penalty: float = 0.3
+    penalty: float = 0.5
     seed: int = 0
 
     def hear(self, audio: Array) -> Posteriors:
@@ -80,9 +81,8 @@ class MelodySVM(Transcriber):
         (second,) = fit_kernel_svms(
             pool,
             parts,
-            n_landmarks=self.landmarks // 4,
+            n_landmarks=self.landmarks // 3,
             n_dimensions=24,
-            metric_rounds=1,
             penalties=(1.0,),
             seed=self.seed,
             label="Training on context",
@@ -133,7 +133,9 @@ class MelodySVM(Transcriber):
             pitch[block], margins[block] = candidates.pitch[own], found[own]
         chosen = np.arange(len(pitch)), candidate_viterbi(pitch, margins, _COST_PER_SEMITONE, _LEAP_COST)
         heard = spectra.any(axis=1) & (margins[chosen] > _NEVER)
-        return pitch[chosen] * heard, np.where(heard, margins[chosen], _NEVER)
+        line = pitch[chosen]
+        steadied = gaussian_filter1d(line, 1)  # It takes out jitter, but must not round off a leap.
+        return np.where(np.abs(steadied - line) < 0.4, steadied, line) * heard, np.where(heard, margins[chosen], _NEVER)
 
 
 def _batches(tracks: Sequence[Track], limit_s: float = np.inf) -> list[list[Track]]:
