@@ -10,7 +10,7 @@ from notemill.errors import InputError, UsageError
 from notemill.formats.sf2 import Sample, sf2_bytes
 from notemill.music import RATE_HZ, Curve, Notes, Part, Performance
 from notemill.sources import instruments
-from notemill.sources.midi import render_clip
+from notemill.sources.midi import render_clip, with_programs
 
 FONT = soundfonts.local_file(SMALL_FONT)
 FLUTE = 73
@@ -105,6 +105,19 @@ def test_a_folder_of_short_notes_plays_long_ones_and_skips_a_misnamed_file(tmp_p
     assert first_sound_s(audio) == pytest.approx(0.5, abs=0.01)
     assert peak_pitch(between(audio, 4, 5)) == pytest.approx(70, abs=0.1)
     assert "60.wav does not sound the pitch" in caplog.text
+
+
+def test_a_folder_of_instruments_gives_each_part_one_that_has_its_range(tmp_path, monkeypatch):
+    for name, pitch in (("flute", 84), ("cello", 57)):
+        (tmp_path / name).mkdir()
+        soundfile.write(tmp_path / name / f"{pitch}.wav", sine_clip(0.3, 1.8, pitch).audio, RATE_HZ)
+    monkeypatch.setattr(soundfonts, "_cache_folder", lambda: tmp_path / ".cache")
+    _name, font = instruments.font_for(str(tmp_path), instruments.digest(str(tmp_path)), np.random.default_rng(0))
+    duet = Performance(keys([0, 1], [0.8, 1.8], [85, 56], part=[0, 1]), (Part(), Part()))
+    for seed in range(4):
+        clip = render_clip("x", with_programs(duet, [42, FLUTE], font, np.random.default_rng(seed)), font, 2)
+        assert clip.notes.program.tolist() == [FLUTE, 42]
+    assert [peak_pitch(half) for half in np.split(clip.audio, 2)] == pytest.approx([85, 56], abs=0.1)
 
 
 def test_a_generated_piano_is_in_tune():

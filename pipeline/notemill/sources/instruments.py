@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import posixpath
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from notemill.errors import InputError, NotemillError, UsageError
 from notemill.formats.audio import AUDIO_SUFFIXES, read_audio
 from notemill.formats.sf2 import Sample, sf2_bytes
 from notemill.keys import file_digest, key_of, rng_of
+from notemill.music import UNKNOWN, Array
 from notemill.sources.discovery import find_files, stem_of
-from notemill.sources.note_names import pitches_in_name
+from notemill.sources.note_names import pitches_in_name, program_of
 
 log = logging.getLogger(__name__)
 GENERATED_PIANO = "generated-piano"
@@ -31,7 +33,10 @@ def digest(entry: str) -> str:
     if entry == GENERATED_PIANO:
         return key_of(entry, _VERSION)
     if _is_folder(entry):
-        return key_of(_VERSION, [(stem_of(file), file_digest(file)) for file in _note_files(entry)])
+        return key_of(
+            _VERSION,
+            [(posixpath.splitext(file[len(entry) + 1 :])[0], file_digest(file)) for file in _note_files(entry)],
+        )
     return soundfonts.digest(entry)
 
 
@@ -62,8 +67,25 @@ def _note_files(folder: str) -> list[str]:
 def _recorded_samples(folder: str, expected_digest: str) -> list[Sample]:
     if digest(folder) != expected_digest:
         raise NotemillError(f"{folder} is not the same here as on the client. Give both the same files.")
+    files = _note_files(folder)
+    programs = [program_of(posixpath.dirname(file[len(folder) :])) for file in files]
+    if len(set(programs) - {UNKNOWN}) < 2:
+        samples = as_samples(_in_tune(files))
+    else:
+        samples = [
+            replace(sample, program=program)
+            for program in sorted(set(programs) - {UNKNOWN})
+            for sample in as_samples(_in_tune([f for f, its in zip(files, programs, strict=True) if its == program]))
+        ]
+    if not samples:
+        raise UsageError(f"{folder}: no file sounds the pitch in its name. Name them so that C4 is 60, middle C.")
+    return samples
+
+
+def _in_tune(files: Sequence[str]) -> list[tuple[Array, int]]:
+    """The audio and pitch of each file that sounds the pitch in its name."""
     notes = []
-    for file in _note_files(folder):
+    for file in files:
         try:
             audio = read_audio(file)
         except InputError as error:
@@ -74,9 +96,7 @@ def _recorded_samples(folder: str, expected_digest: str) -> list[Sample]:
             log.warning("%s does not sound the pitch in its name, so it is not used as a sample.", file)
         else:
             notes.append((audio, pitch))
-    if not notes:
-        raise UsageError(f"{folder}: no file sounds the pitch in its name. Name them so that C4 is 60, middle C.")
-    return as_samples(notes)
+    return notes
 
 
 def _cached(key: str, make: Callable[[], list[Sample]]) -> str:

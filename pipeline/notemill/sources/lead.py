@@ -86,7 +86,7 @@ def melody_clip(
     if settings.arrange and not settings.programs:
         clip = _arranged(lead, backing, font_path, duration_s, rng)
     else:
-        lead, backing = (with_programs(each, settings.programs, rng) for each in (lead, backing))
+        lead, backing = (with_programs(each, settings.programs, font_path, rng) for each in (lead, backing))
         clip = _played(lead, font_path, duration_s)
         clip = replace(clip, audio=clip.audio + synthesis.render(backing, font_path, duration_s))
     if not np.any(clip.f0_hz):

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from notemill.dsp import soundfonts, synthesis
+from notemill.dsp import patches, soundfonts, synthesis
 from notemill.dsp.audibility import audible
 from notemill.errors import InputError, UsageError
 from notemill.formats.midi import MIDI_SUFFIXES, read_performance, sounding_notes
@@ -21,6 +21,8 @@ from notemill.settings import OneOrMore, resolve_path
 from notemill.sources import instruments
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import folded, source_files
+
+_ENOUGH_RANGE = 0.9
 
 
 def _soundfont(text: str, info: ValidationInfo) -> str:
@@ -126,20 +128,25 @@ class Midi(Source[MidiSettings]):
 
             clip = melody_clip(item.path, whole, window, font_path, self.settings, rng)
         else:
-            performance = with_programs(synthesis.excerpt(whole, window), self.settings.programs, rng)
+            performance = with_programs(synthesis.excerpt(whole, window), self.settings.programs, font_path, rng)
             clip = render_clip(item.path, performance, font_path, window[1] - window[0])
         return clip and clip.under(soundfont=font, take=take)
 
 
-def with_programs(performance: Performance, programs: Sequence[int], rng: np.random.Generator) -> Performance:
-    """Give each pitched part one of `programs`."""
+def with_programs(
+    performance: Performance, programs: Sequence[int], font_path: str, rng: np.random.Generator
+) -> Performance:
+    """Give each pitched part one of `programs`, from those that have the range for nearly all that any of them has."""
     if not programs:
         return performance
-    keys = performance.keys
-    drawn = rng.choice(programs, size=len(performance.parts))[keys.part]
-    return replace(
-        performance, keys=keys.with_columns(program=np.where(synthesis.has_pitch(performance), drawn, keys.program))
-    )
+    keys, pitched = performance.keys, synthesis.has_pitch(performance)
+    drawn = rng.choice(programs, size=len(performance.parts))
+    for part in np.unique(keys.part[pitched]):
+        pitches = keys.pitch[pitched & (keys.part == part)]
+        if patches.probe(font_path, int(drawn[part])).sounds[pitches].mean() < _ENOUGH_RANGE:
+            reach = np.array([patches.probe(font_path, program).sounds[pitches].mean() for program in programs])
+            drawn[part] = rng.choice(np.asarray(programs)[reach >= _ENOUGH_RANGE * reach.max()])
+    return replace(performance, keys=keys.with_columns(program=np.where(pitched, drawn[keys.part], keys.program)))
 
 
 def render_clip(path: str, performance: Performance, font_path: str, duration_s: float) -> Clip | None:
