@@ -20,7 +20,7 @@ PIANO = data_folder() / "piano"
 RENDERED = {"kind": "midi", "path": "midi", "split": "train", "max_hours": 0.5, "takes": 1}
 SCORED = {"kind": "scored", "path": "scored"}
 HELD_OUT = {split: {"kind": "recorded", "path": split, "split": split} for split in ("validation", "test")}
-TRAIN = {"landmarks": 500, "max_examples": 150_000, "penalties": [0.5]}
+TRAIN = {"landmarks": 300, "max_examples": 150_000, "penalties": [0.5]}
 COLUMNS = ("onset_f1", "frame_f1", "e_tot", "e_subs", "e_miss", "e_fa")
 
 

@@ -15,7 +15,8 @@ from notemill.models.tied import examples
 from notemill.models.tied_svm import TiedSVM
 from notemill.music import Array, Posteriors
 
-_TRACKS, _ROWS = 60, 30_000
+_SAMPLE_S = 1200
+_ALL_ROWS_PER_S = 1e4  # A thinner sample would favour the hard examples, which vote badly.
 _NO_KNN = 'Use labeller = "hmm", or a tied-svm notes model whose corpus is still in place, as `notemill run` leaves it.'
 
 
@@ -59,10 +60,11 @@ class Teacher:
         except (KeyError, NotemillError) as error:
             raise UsageError(f"The corpus that model {self.model_id} was trained on is not here. {_NO_KNN}") from error
         usable = [t for t in corpus.filter(split="train") if t.row["labelled_s"] > 0 and not t.positive_only]
-        tracks = sorted(usable, key=lambda track: (track.row["origin"] == "pseudo", track.track_id))[:_TRACKS]
-        cascade = model.cascade()
-        rows_per_s = _ROWS / sum(track.row["labelled_s"] for track in tracks)
-        sample = examples.collect(tracks, partial(examples.onset_examples, cascade), rows_per_s, False, model.seed)
+        drawn = sorted(usable, key=lambda track: (track.row["origin"] == "pseudo", track.track_id))
+        starts_s = np.cumsum([0, *(track.row["labelled_s"] for track in drawn[:-1])])
+        tracks = drawn[: np.searchsorted(starts_s, _SAMPLE_S)]
+        gather = partial(examples.onset_examples, model.cascade())
+        sample = examples.collect(tracks, gather, _ALL_ROWS_PER_S, False, model.seed)
         return KernelSVM(**model.judge_).project(sample.x), sample.y
 
 
