@@ -10,6 +10,7 @@ import uuid
 from pathlib import Path
 
 import dask
+import distributed  # noqa: F401 (Its defaults must be loaded before a test sets and unsets others.)
 import pytest
 
 import notemill
