@@ -23,6 +23,7 @@ _PUBLIC = {
     "f0": "workflows.f0:f0",
     "init": "workflows.init:init",
     "methods": "workflows.methods:methods",
+    "model_versions": "workflows.promotion:versions",
     "notes": "formats.notes:read_notes",
     "report": "workflows.report:report",
     "rollback": "workflows.promotion:rollback",

@@ -101,5 +101,6 @@ print("HEAVY", sorted({{"numpy", "pandas", "pyarrow", "dask", "fsspec", "pydanti
 
 
 def test_every_command_has_a_function_and_every_public_name_exists():
-    assert [name for name in COMMANDS if not callable(getattr(notemill, name, None))] == []
+    functions = [{"models": "model_versions"}.get(command, command) for command in COMMANDS]
+    assert [name for name in functions if not callable(getattr(notemill, name, None))] == []
     assert [name for name in notemill.__all__ if not hasattr(notemill, name)] == []
