@@ -25,7 +25,7 @@ from show_music import mixed_run
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"(?:^ *<!-- (not run).*-->\n+)?^ *```(\w*)\n((?s:.*?))^ *```$", re.MULTILINE)
-COMMAND = re.compile(r"(?:notemill|\./run(?! test)) +(.*)")
+COMMAND = re.compile(r"(?:notemill|\./run(?! (?:test|lint|python|airflow))) +(.*)")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_parameter,
         default=[],
         metavar="KEY=VALUE",
-        help="overrule a key of [train], as in landmarks=400 for a quicker model; may be repeated",
+        help="overrule a key of [train], as in landmarks=200 for a quicker model; may be repeated",
     )
     parser.add_argument(
         "--model", help="the model that labels scored and unlabeled sources (default: the run's, or the starter model)"
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 def _parameter(text: str) -> tuple[str, Any]:
     key, is_pair, value = text.partition("=")
     if not is_pair:
-        raise argparse.ArgumentTypeError(f"write {text!r} as KEY=VALUE, as in landmarks=400")
+        raise argparse.ArgumentTypeError(f"write {text!r} as KEY=VALUE, as in landmarks=200")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:

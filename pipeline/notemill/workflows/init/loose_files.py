@@ -89,7 +89,8 @@ def _place_songs(folder: Folder, songs: Sequence[Input]) -> None:
 
 
 def _place_bare_audio(folder: Folder) -> None:
-    by_folder, kinds = grouped(folder.waiting(AUDIO_SUFFIXES), posixpath.dirname), {}
+    by_folder = grouped(folder.waiting(AUDIO_SUFFIXES), posixpath.dirname)
+    kinds: dict[str, str] = {}
     with progress.stage("Listening to audio with no labels", len(by_folder)) as advance:
         for files in by_folder.values():
             named = [file for file in files if pitches_in_name(stem_of(file))]
