@@ -64,7 +64,13 @@ def fragments_between(stem: Array, mix: Array, passages: list[Passage]) -> list[
         if found:
             lag = (found.y_start + found.y_stop - speed * (found.x_start + found.x_stop)) / 2
             fragments.append(Passage(found.x_start, found.x_stop, speed, np.zeros(1), np.array([lag])))
-    return fragments
+
+    def is_new(fragment: Passage) -> bool:
+        """One on a passage's own clock is taken in when that passage grows."""
+        at = np.array(fragment.start)
+        return all(abs(each.mix_steps(at) - fragment.mix_steps(at)) > _SAME_CLOCK_STEPS for each in passages)
+
+    return list(filter(is_new, fragments))
 
 
 def with_exact_ends(stem: Array, mix: Array, passages: list[Passage]) -> list[Passage]:
@@ -95,9 +101,10 @@ def with_exact_ends(stem: Array, mix: Array, passages: list[Passage]) -> list[Pa
         n_allowed = np.minimum(
             np.searchsorted(stops, starts, "right"),
             np.searchsorted(earlier.mix_steps(stops), later.mix_steps(starts), "right"),
-        ).clip(1)
-        best = np.argmax(start_gain + np.maximum.accumulate(stop_gain)[n_allowed - 1])
-        edges += [stops[stop_gain[: n_allowed[best]].argmax()], starts[best]]
+        )
+        best = np.argmax(start_gain + np.r_[-np.inf, np.maximum.accumulate(stop_gain)][n_allowed])
+        best = best if n_allowed[best] else len(starts) - 1  # Where no cut parts them, the latest comes nearest.
+        edges += [stops[stop_gain[: max(n_allowed[best], 1)].argmax()], starts[best]]
     edges.append(last[last_gain.argmax()])
     cut = zip(passages, edges[::2], edges[1::2], strict=True)
     return [replace(passage, start=int(start), stop=int(stop)) for passage, start, stop in cut if stop > start]
@@ -107,7 +114,8 @@ def _median_speed(paths: list[Array]) -> float:
     """The usual slope of rows of (stem step, mix step), each measured across a few seconds of one path."""
     slopes = []
     for path in paths:
-        if apart := min(len(path) // 2, 40):
+        # Close enough together that most pairs lie on one side of any cut that the path has warped over.
+        if apart := min((len(path) + 3) // 5, 40):
             moves = path[apart:] - path[:-apart]
             slopes.append(moves[:, 1] / moves[:, 0])
     speed = np.median(np.concatenate(slopes)) if slopes else 1.0
