@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pretty_midi
 import soundfile
+from harness import EXAMPLES, ONE_THREAD, data_folder
 
 import notemill
 from notemill.dsp.single_note import extent
@@ -21,10 +22,9 @@ from notemill.models.base import TrainingData
 from notemill.music import RATE_HZ, hz_to_midi
 from notemill.workflows.recipe import make_estimator, parse_recipe
 
-ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("NOTEMILL_DATA") or sys.exit("Set NOTEMILL_DATA to the data folder.")).resolve()
+DATA = data_folder()
 sys.path.insert(0, str(DATA.parent))
-import score  # noqa: E402
+import score  # noqa: E402  The claims need each file's score, and the command gives only their mean.
 
 ENSEMBLE = ("violin", "clarinet", "saxophone", "bassoon")
 SPEED_S = 600
@@ -43,7 +43,7 @@ class Trial:
     """An example recipe's corpus, and the models trained on it. Recipes with the same sources share a `corpus`."""
 
     def __init__(self, recipe: str, work: Path, *, corpus: str | None = None, features: tuple[str, ...] = ()) -> None:
-        file = ROOT / "examples" / f"{recipe}.toml"
+        file = EXAMPLES / f"{recipe}.toml"
         self.recipe = parse_recipe(tomllib.loads(file.read_text()) | {"features": [*features]}, folder=str(file.parent))
         self.work, folder = work / file.stem, work / "corpora" / (corpus or file.stem)
         notemill.build(self.recipe, folder, workers=0)
@@ -87,9 +87,8 @@ class Trial:
         notemill.save_model(model, self.work / "model")
         audio = np.resize(np.concatenate([read_once(file) for file in files]), SPEED_S * RATE_HZ)
         soundfile.write(self.work / "long.flac", audio.clip(-1, 1), RATE_HZ)
-        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
         command = [sys.executable, "-c", TIMED, *(self.work / name for name in ("long.flac", "long", "model"))]
-        cpu_s, peak = map(float, subprocess.check_output(command, env=os.environ | threads).split())
+        cpu_s, peak = map(float, subprocess.check_output(command, env=os.environ | ONE_THREAD).split())
         return SPEED_S / cpu_s, peak / 1e9
 
 

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import get_args
 
 import numpy as np
-from method_trials import ROOT, Trial, ensemble_files, melody_files, notes_right, piano_files, played_leads
+from harness import EXAMPLES
+from method_trials import Trial, ensemble_files, melody_files, notes_right, piano_files, played_leads
 from scipy import stats
 
 from notemill.dsp.poliner_features import Normalisation
@@ -41,7 +42,16 @@ def claim(text, paper, measure, without, with_it):
     gains = with_it - without
     reach = stats.t.ppf(0.975, len(gains) - 1) * stats.sem(gains)
     verdict = "holds" if gains.mean() > reach else "fails" if gains.mean() < -reach else "not shown"
-    return "claims", text, paper, measure, mean(without), mean(with_it), f"{gains.mean():+.1f} ± {reach:.1f}", verdict
+    return (
+        "claims",
+        text,
+        paper,
+        measure,
+        mean(without),
+        mean(with_it),
+        f"{round(gains.mean(), 1) + 0:+.1f} ± {reach:.1f}",
+        verdict,
+    )
 
 
 def variant(model, text, paper, ours):
@@ -136,7 +146,9 @@ def pishdadian(work):
     trial = Trial("methods/pishdadian-knn", work)
     model = trial.fit()
     ours = f"Notes right {mean(notes_right(model, files))}; onset F1 {mean(trial.scores(model, few)['onset_f1'])}"
-    yield method(trial, model, few, "Notes right 91.5", paper_data, ours, f"{len(files)}; {len(few)} {our_data}")
+    yield method(
+        trial, model, few, "Notes right 91.5", paper_data, ours, f"{len(files)} {our_data} ({len(few)} for F1)"
+    )
     for distance, neighbours, paper in [("cityblock", 1, 91.5), ("euclidean", 3, 88.9), ("correlation", 3, 89.4)]:
         right = notes_right(model.set_params(distance=distance, neighbours=neighbours), few)
         text = f"`{distance}`, K = {neighbours}, on {len(few)} leads"
@@ -146,7 +158,9 @@ def pishdadian(work):
     model = trial.fit()
     right = notes_right(model, unseen)
     ours = f"Notes right {mean(right)}; onset F1 {mean(trial.scores(model, few)['onset_f1'])}"
-    yield method(trial, model, few, "Notes right 92.4", paper_data, ours, f"{len(unseen)}; {len(few)} {our_data}")
+    yield method(
+        trial, model, few, "Notes right 92.4", paper_data, ours, f"{len(unseen)} {our_data} ({len(few)} for F1)"
+    )
     nearest = notes_right(model.set_params(candidates=1), unseen)
     yield claim("Semi-kNN beats kNN on one example a note", "75.7 to 92.4", "Notes right", nearest, right)
     # Our features leave nothing to mend, so the claim is also tested on the paper's own: the power spectrum.
@@ -193,7 +207,7 @@ TRIALS = {
 
 
 def write_tables(rows) -> None:
-    page = ROOT / "docs/methods.md"
+    page = EXAMPLES.parent / "docs/methods.md"
     text = page.read_text()
     for name, header in HEADERS.items():
         lines = [f"| {' | '.join(row)} |" for row in (header, *(row[1:] for row in rows if row[0] == name))]

@@ -41,8 +41,8 @@ _BLOCK_STEPS = 750
 _ATTACK_STEPS = 3
 _LONGEST_NOTE_FRAMES = 200
 _REACH_SEMITONES = 3  # How far a template is shifted to stand in for a note that was not recorded.
-_THRESHOLDS = (0.03, 0.01, 0.015, 0.02, 0.04, 0.055, 0.075, 0.1)  # Shares of a loud frame's energy.
-_SLOPES = (1.0, 0.5, 2.0, 4.0)
+_THRESHOLDS = (0.02, 0.01, 0.015, 0.03, 0.04, 0.055, 0.075, 0.1)  # Shares of a loud frame's energy.
+_SLOPES = (0.5, 1.0, 2.0, 4.0)
 _SUREST = 3.0  # Activity beyond this many thresholds is no further evidence, so that a click cannot be a note.
 
 

@@ -43,7 +43,8 @@ class Landau(SvmMethod):
     def adapt(self, audio: Array) -> Adaptation:
         """Run the EM on a recording of a few minutes, and give its notes with the templates of its piano."""
         sound = Samples.at_full_scale(audio)
-        return self._adapt(sound.features("stft_8k"), self._hammers(sound, self.hammer_threshold_), self.threshold_)
+        strike_cost = self.threshold_ if self.system == "em" else _STRIKE_COSTS[0]
+        return self._adapt(sound.features("stft_8k"), self._hammers(sound, self.hammer_threshold_), strike_cost)
 
     def _learn(self, data: TrainingData) -> None:
         if self.system == "svm":

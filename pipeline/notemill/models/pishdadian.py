@@ -27,10 +27,10 @@ from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, Array, Notes, Pos
 _METRICS = {"euclidean": "euclidean", "cityblock": "cityblock", "correlation": "cosine"}  # As equation 5 defines it.
 _WINDOWS = sorted({window_samples(octave) for octave in range(N_OCTAVES)})
 _EXAMPLES_PER_TRACK = 4  # Of one pitch.
-_ONSET_THRESHOLDS = (0.03, 0.01, 0.02, 0.05, 0.08, 0.12)
+_ONSET_THRESHOLDS = (0.08, 0.02, 0.03, 0.05, 0.12, 0.18, 0.25)
 _APART_FRAMES = 5
 _FADED = 0.03  # A note ends when its level falls to this share of its peak.
-_VARIANCES = (0.1, 1.0, 0.3, 0.03, 0.01)
+_VARIANCES = (0.03, 1.0, 0.3, 0.1, 0.01, 0.003)
 _LEAST_MONOPHONIC_SHARE = 0.9
 _CHORD_S = 0.03
 _PRIOR_INTERVALS = 20  # The weight, in intervals seen, of a prior that falls by e every three semitones.
