@@ -27,6 +27,7 @@ augment = false
 [train]
 landmarks = 50
 max_examples = 5000
+penalties = [1.0]
 [sources.held_out]
 kind = "midi"
 path = "validation"

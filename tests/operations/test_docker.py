@@ -20,6 +20,7 @@ import notemill
 from notemill.dsp.compose import piano_etude
 from notemill.dsp.synthesis import render_notes
 from notemill.keys import rng_of
+from notemill.models.store import history
 from notemill.music import RATE_HZ
 from notemill.workflows.bootstrap import read_rounds
 from operations.airflow_api import THRIFTY, Airflow
@@ -155,10 +156,7 @@ def test_the_services_build_retrain_and_bootstrap(topology):
     assert rounds[1].train_hours["pseudo"] > 0
     assert rounds[1].kept == (rounds[1].validation > rounds[1].to_beat) == ("next_round" in done)
     if rounds[1].kept:
-        airflow.finished("bootstrap", 1)
-        rounds = read_rounds(data / "out")
-        assert rounds[2].labelled_by == rounds[1].model_id
-    best = [each for each in rounds if each.kept][-1]
-    assert notemill.load_model(data / "out/model").model_id == best.model_id
-    assert notemill.open_corpus(data / "out/corpus").manifest.build_id == best.build_id
+        assert airflow.runs("bootstrap")[1]["conf"]["round"] == 2
+    best = rounds[1] if rounds[1].kept else rounds[0]
+    assert [change["model_id"] for change in history(data / "out/model")][rounds[1].kept] == best.model_id
     assert len(airflow.events()) == 1

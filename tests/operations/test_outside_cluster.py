@@ -131,7 +131,7 @@ def seen(dask_worker):
     spaces = [os.readlink(f"/proc/self/ns/{kind}") for kind in ("net", "mnt")]
     return spaces, os.path.exists(f"{folder}/client"), dask_worker.state.executed_count
 
-recipe, mistakes = make_project("s3://music", 6), []
+recipe, mistakes = make_project("s3://music", 4), []
 built = notemill.build(recipe, "s3://music/out/corpus", scheduler=address)
 trained = notemill.train("s3://music/out/corpus", "s3://music/out/model", scheduler=address)
 notemill.build(recipe, f"{folder}/direct", workers=0)

@@ -63,7 +63,7 @@ def save_plan(plan: Plan, *, batch_hours: float) -> tuple[str, dict[str, list[st
             files[stage].append(f"{folder}/{stage}-{number}.json")
             _write(files[stage][-1], _batch_json(batch, plan))
         hours = audio_s(pending) / 3600
-        log.info("To %s: %d inputs, %.2f h of audio, in %d batches", stage, len(pending), hours, len(files[stage]))
+        log.info("Stage %s: %d inputs, %.2f h of audio; batches: %d", stage, len(pending), hours, len(files[stage]))
     log.info("%d inputs are up to date, and %d are rejected", len(plan.jobs) - len(plan.pending), len(plan.rejects))
     return folder, dict(files)
 
