@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 
@@ -22,7 +20,7 @@ def test_a_case_that_can_be_checked_by_hand():
     )
 
 
-def test_d_prime_is_finite_when_perfect_and_undefined_without_rests():
-    f0_hz = np.repeat([0, 220.0], 50)
-    assert melody_scores(f0_hz, f0_hz)["d_prime"] == pytest.approx(2 * 2.32635, abs=1e-4)
-    assert math.isnan(melody_scores(f0_hz[50:], f0_hz[50:])["d_prime"])
+@pytest.mark.parametrize("n_rests", [50, 0])
+def test_d_prime_is_finite_when_nothing_is_wrong(n_rests):
+    f0_hz = np.repeat([0, 220.0], [n_rests, 50])
+    assert melody_scores(f0_hz, f0_hz)["d_prime"] == pytest.approx(2 * 3.09023, abs=1e-4)

@@ -14,7 +14,7 @@ def melody_scores(ref_hz: Array, est_hz: Array) -> dict[str, float]:
     """Score two F0 tracks on 10 ms frames with mir_eval. Everything but `d_prime` runs from 0 to 1.
 
     A pitch counts within 50 cents. In `est_hz`, a negative value is the guess for a frame judged unvoiced, and
-    missing frames are unvoiced. `d_prime` is NaN unless the reference has both voiced and unvoiced frames.
+    missing frames are unvoiced. A reference with no rests gives no false alarms.
     """
     from mir_eval import melody
 
@@ -30,13 +30,14 @@ def melody_scores(ref_hz: Array, est_hz: Array) -> dict[str, float]:
         "raw_chroma": float(scores["Raw Chroma Accuracy"]),
         "voicing_recall": float(scores["Voicing Recall"]),
         "voicing_false_alarm": float(scores["Voicing False Alarm"]),
-        "d_prime": _z_score(est_hz[ref_hz > 0] > 0) - _z_score(est_hz[ref_hz == 0] > 0),
+        "d_prime": d_prime(float(scores["Voicing Recall"]), float(scores["Voicing False Alarm"])),
     }
 
 
-def _z_score(called_voiced: Array) -> float:
-    """A rate of 0 or 1 is moved in by half a frame, which keeps d′ finite."""
-    if not len(called_voiced):
-        return float("nan")
-    margin = 0.5 / len(called_voiced)
-    return NormalDist().inv_cdf(float(np.clip(called_voiced.mean(), margin, 1 - margin)))
+def d_prime(recall: float, false_alarm: float) -> float:
+    """How far apart the detector holds voiced and unvoiced frames, in standard deviations, whatever its threshold.
+
+    Rates are kept 0.1% from 0 and 1, so it is always finite. For a set of tracks, give it their mean rates.
+    """
+    hit, miss = (NormalDist().inv_cdf(min(max(rate, 0.001), 0.999)) for rate in (recall, false_alarm))
+    return hit - miss

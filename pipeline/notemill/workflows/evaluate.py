@@ -17,6 +17,7 @@ from notemill.models.base import Transcriber
 from notemill.models.store import load_model
 from notemill.music import Posteriors, Split
 from notemill.pool import Pool
+from notemill.reporting.melody_metrics import d_prime, melody_scores
 from notemill.reporting.metrics import note_scores
 from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.survey import in_batches
@@ -120,12 +121,13 @@ def _score_tracks(
         if heard.f0_hz is None or frames.f0_hz is None:
             scores.append(note_scores(track.notes(), heard.notes, labelled=frames.labelled, pedal=pedal))
         else:
-            from notemill.reporting.melody_metrics import melody_scores
-
             scores.append(melody_scores(frames.f0_hz[frames.labelled], heard.f0_hz[frames.labelled]))
         found.append(inspect and inspect(track, heard))
     return list(zip(scores, found, strict=True))
 
 
 def _mean(scores: Sequence[dict[str, float]]) -> dict[str, float]:
-    return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
+    means = {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
+    if "d_prime" in means:  # A track with few rests would have a wild d′ of its own.
+        means["d_prime"] = d_prime(means["voicing_recall"], means["voicing_false_alarm"])
+    return means
