@@ -152,5 +152,7 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, help="a new folder in which to keep the files")
     args = parser.parse_args()
     print(hardware())
+    if args.folder:
+        args.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="notemill-") as scratch:
         measures[args.measure]((args.folder or Path(scratch)).resolve(), args.share)

@@ -91,6 +91,11 @@ def test_a_note_with_no_attack_starts_only_if_that_is_cheap():
     assert (cheap.onset_s.tolist(), cheap.pitch.tolist(), len(dear)) == ([0.2], [31], 0)
 
 
+def test_a_lengthened_note_stops_at_its_keys_next_onset():
+    notes = extents.lengthened(Notes.of([0, 1, 1.02], [1, 2, 2], [60, 62, 60]), 0.07)
+    assert notes.release_s == pytest.approx([1.02, 2.07, 2.07])
+
+
 @given(n_frames=st.integers(1, 60_000))
 def test_blocks_own_each_frame_once(n_frames):
     owned = [range(span.start + own.start, span.start + own.stop) for span, own in cascade.blocks(n_frames)]

@@ -20,14 +20,14 @@ from notemill.models.solver import fit_svm
 from notemill.models.tied import examples, extents, tuning
 from notemill.models.tied.cascade import Cascade, Judge
 from notemill.models.tied.proposals import LINEAR_TAPS
-from notemill.music import N_KEYS, Array, Posteriors
+from notemill.music import FRAMES_PER_S, N_KEYS, Array, Posteriors
 
 _LINEAR_HOURS, _LINEAR_ROWS = 1.0, 200_000  # The linear heads have few weights, so a sample settles them.
 _LINEAR_PENALTY = 2000.0  # In the spectra's steps.
 _SCREEN_HOURS, _SCREEN_ROWS = 2.0, 600_000
 _TIMING_HOURS, _TIMING_PENALTY = 0.7, 1e5
 _HELD_HOURS, _HELD_ROWS = 1.5, 400_000
-_VALIDATION_HOURS = 1.0
+_VALIDATION_HOURS, _EXTENT_VALIDATION_HOURS = 1.0, 0.3
 _FAINT_ONSET = 0.1  # The most probability that the linear head alone gives an onset.
 
 
@@ -39,6 +39,7 @@ class TiedSVM(Transcriber):
     """
 
     feature_sets = ("spectra",)
+    end_lag_s_ = 0.0
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class TiedSVM(Transcriber):
         notes = extents.draw_notes(
             held, onsets, confidence, held_threshold=self.held_threshold_, start_cost=self.start_cost_
         )
+        notes = extents.lengthened(notes, self.end_lag_s_).excerpt(0, len(spectra) / FRAMES_PER_S)
         return Posteriors(_probability(held, self.held_calibration_), struck, notes)
 
     def cascade(self) -> Cascade:
@@ -105,8 +107,8 @@ class TiedSVM(Transcriber):
 
         held = self._fit_held(data, cascade)
         self.held_ = held.arrays()
-        self.held_threshold_, self.start_cost_, self.held_calibration_ = tuning.tune_extents(
-            data.pool, validation, replace(cascade, held=held), data.pedal
+        (self.held_threshold_, self.start_cost_, self.end_lag_s_), self.held_calibration_ = tuning.tune_extents(
+            data.pool, _sample(validation, _EXTENT_VALIDATION_HOURS), replace(cascade, held=held), data.pedal
         )
 
     def _fit_linear(self, data: TrainingData, name: str, gather: examples.Gather) -> Array:

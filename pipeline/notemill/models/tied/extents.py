@@ -90,6 +90,15 @@ def draw_notes(held: Array, onsets: Onsets, confidence: Array, *, held_threshold
     return Notes.of(starts / FRAMES_PER_S, ends / FRAMES_PER_S, key + LOWEST_PITCH, confidence=sureness).sorted()
 
 
+def lengthened(notes: Notes, by_s: float) -> Notes:
+    """Notes that end later, but never past their key's next onset. Some labels end with the key, some with the sound."""
+    order = np.lexsort((notes.onset_s, notes.pitch))
+    next_onset_s = np.full(len(notes), np.inf)
+    next_onset_s[order[:-1]] = np.where(np.diff(notes.pitch[order]) == 0, notes.onset_s[order[1:]], np.inf)
+    ends_s = np.minimum(notes.release_s + by_s, next_onset_s)
+    return notes.with_columns(release_s=ends_s, offset_s=ends_s)
+
+
 @njit(cache=True, nogil=True)
 def _squashed(n_frames: float) -> int:
     """A signed time as a byte, finest near zero."""

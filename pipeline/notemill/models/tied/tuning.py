@@ -17,8 +17,9 @@ from notemill.music import FRAMES_PER_S, LOWEST_PITCH, Array, Notes, to_frames
 from notemill.pool import Pool
 
 _ONSET_THRESHOLDS = np.arange(-0.8, 0.61, 0.05)
-_HELD_THRESHOLDS = (-0.45, -0.3, -0.15, 0.0, 0.15)
-_START_COSTS = (1e9, 40.0, 16.0, 6.0, 2.0)
+_HELD_THRESHOLDS = (-0.75, -0.6, -0.45, -0.3, -0.15, 0.0, 0.15)
+_START_COSTS = (1e9, 30.0, 12.0, 4.0)
+_END_LAGS_S = (0.0, 0.02, 0.04, 0.07)
 _CALIBRATION_CELLS = 5_000
 _MOST_LAG_FRAMES = 1.5
 
@@ -52,11 +53,11 @@ def tune_onsets(
 
 def tune_extents(
     pool: Pool, tracks: Sequence[Track], cascade: Cascade, pedal: bool
-) -> tuple[float, float, list[float]]:
-    """The held threshold and start cost with the best sum of frame and onset F1, and the held margins' calibration."""
+) -> tuple[tuple[float, float, float], list[float]]:
+    """The held threshold, start cost and end lag with the best sum of frame and onset F1, and the calibration."""
     scores, margins, truths = zip(*pool.map(_score_extents, tracks, cascade, pedal), strict=True)
-    threshold, cost = list(product(_HELD_THRESHOLDS, _START_COSTS))[int(np.argmax(np.mean(scores, axis=0)))]
-    return threshold, cost, platt(np.concatenate(margins), np.concatenate(truths))
+    best = list(product(_HELD_THRESHOLDS, _START_COSTS, _END_LAGS_S))[int(np.argmax(np.mean(scores, axis=0)))]
+    return best, platt(np.concatenate(margins), np.concatenate(truths))
 
 
 def platt(margins: Array, truths: Array) -> list[float]:
@@ -94,11 +95,12 @@ def _score_extents(track: Track, cascade: Cascade, pedal: bool) -> tuple[list[fl
     scores = []
     for threshold, cost in product(_HELD_THRESHOLDS, _START_COSTS):
         notes = extents.draw_notes(held, onsets, onsets.margins, held_threshold=threshold, start_cost=cost)
-        roll = notes.roll(len(labelled))[labelled]
-        notes = notes[labelled[to_frames(notes.onset_s).clip(0, len(labelled) - 1)]]
-        n_hits = (onset_signs(notes.onset_s * FRAMES_PER_S, notes.pitch - LOWEST_PITCH, attacks) > 0).sum()
-        frame_f1 = f1(*map(np.count_nonzero, (roll & truth, truth, roll)))
-        scores.append(frame_f1 + f1(n_hits, len(attacks), len(notes)))
+        judged = notes[labelled[to_frames(notes.onset_s).clip(0, len(labelled) - 1)]]
+        n_hits = (onset_signs(judged.onset_s * FRAMES_PER_S, judged.pitch - LOWEST_PITCH, attacks) > 0).sum()
+        for lag_s in _END_LAGS_S:
+            roll = extents.lengthened(notes, lag_s).roll(len(labelled))[labelled]
+            frame_f1 = f1(np.count_nonzero(roll & truth), np.count_nonzero(truth), np.count_nonzero(roll))
+            scores.append(frame_f1 + f1(n_hits, len(attacks), len(judged)))
     asked = np.flatnonzero(held[labelled] > -1.2)
     asked = asked[:: len(asked) // _CALIBRATION_CELLS + 1]
     return scores, held[labelled].ravel()[asked], truth.ravel()[asked]
