@@ -66,8 +66,8 @@ def bootstrap() -> None:
     def goes_on(next_params: dict[str, Any]) -> bool:
         return bool(next_params)
 
-    planned = plan()
-    next_params = train_and_judge(planned)
+    planned: Any = plan()
+    next_params: Any = train_and_judge(planned)
     baseline() >> planned
     stages(planned) >> next_params
     goes_on(next_params) >> TriggerDagRunOperator(task_id="next_round", trigger_dag_id="bootstrap", conf=next_params)

@@ -55,7 +55,7 @@ def build_corpus() -> None:
             **{name: params[name] for name in ("recipe", "out", "scheduler", "workers")},
         }
 
-    planned = plan()
+    planned: Any = plan()
     stages(planned) >> publish(planned)
 
 

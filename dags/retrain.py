@@ -37,7 +37,7 @@ def retrain() -> None:
         return file
 
     @task
-    def evaluate(out: str, candidate: str, **context: Any) -> str:
+    def evaluate(out: str, candidate: Any, **context: Any) -> str:
         from notemill.workflows.promotion import judge, read_verdict
 
         with working(requests(context)[out]) as pool:
@@ -46,7 +46,7 @@ def retrain() -> None:
         return file
 
     @task
-    def promote(out: str, verdict_file: str, **context: Any) -> None:
+    def promote(out: str, verdict_file: Any, **context: Any) -> None:
         from notemill.workflows import promotion
 
         with working(requests(context)[out]) as pool:
@@ -54,7 +54,7 @@ def retrain() -> None:
         log.info("%s The current version is %s.", verdict, verdict.model_id if verdict.passed else verdict.rival_id)
 
     @task_group
-    def model(out: str) -> None:
+    def model(out: Any) -> None:
         promote(out, evaluate(out, train(out)))
 
     model.expand(out=outputs())

@@ -140,7 +140,7 @@ def _local(n_workers: int | None) -> Iterator[Client]:
 def _main_module_hidden() -> Iterator[None]:
     """Keep new workers from running the main module again, which a script with no `__main__` guard cannot survive."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__spec__", "__file__") if name in main}
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__spec__", "__file__") if name in main}
     main["__spec__"] = None
     try:
         yield

@@ -140,7 +140,7 @@ def versions(model: storage.Location) -> list[Version]:
     folder, current_id = Store(_folder(model)), models.current_id(model)
     verdicts = [Verdict(**json.loads(text)) for _name, text in folder.read_existing(folder.sizes("verdicts"))]
     verdict_of = {verdict.model_id: verdict for verdict in verdicts}
-    statuses = {verdict.model_id: "held back" for verdict in verdicts if not verdict.passed}
+    statuses: dict[str | None, str] = {verdict.model_id: "held back" for verdict in verdicts if not verdict.passed}
     statuses |= {change["model_id"]: "earlier" for change in models.history(model)} | {current_id: "current"}
     found = []
     for file in map(folder.location, folder.sizes("versions")):
