@@ -78,3 +78,10 @@ def test_a_small_delay_is_not_taken_for_sync():
 def test_what_is_not_in_the_mix_is_rejected(stem):
     with pytest.raises(StemMismatchError):
         align_stem(MIX, stem)
+
+
+def test_a_song_that_is_one_loop_keeps_to_the_turn_that_leaves_room_for_the_rest():
+    stem = soxr.resample(without(np.tile(LEAD, 6), 45, 57)[RATE_HZ:], 1.02 * RATE_HZ, RATE_HZ)
+    alignment = align_stem(np.tile(MIX, 6), stem)
+    played_s = 1 + 1.02 * alignment.stem_s
+    assert share_within_20_ms(alignment, stem, played_s + 12 * (played_s >= 45)) > 0.95

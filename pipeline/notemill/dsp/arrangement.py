@@ -76,7 +76,7 @@ def _drums(duration_s: float, rng: np.random.Generator) -> Notes:
     """A loose backbeat. It ignores the song's tempo, which a model that hears a frame at a time cannot tell."""
     eighths_s = np.arange(0, duration_s, rng.uniform(0.18, 0.4))
     beat, loudest = np.arange(len(eighths_s)) % 4, rng.uniform(70, 127)
-    chances = {
+    chances: dict[int, Array | float] = {
         _KICK: np.where(beat == 0, 0.95, 0.15),
         int(rng.choice(_SNARES)): np.where(beat == 2, 0.9, 0.05),
         int(rng.choice(_CYMBALS)): 0.9,

@@ -76,7 +76,8 @@ def highest_peaks(rows: Array, n_peaks: int) -> tuple[Array, Array]:
 def _combs(lowest_hz: float, highest_hz: float) -> tuple[Array, list[tuple[Array, slice, Array, Array]]]:
     """The pitch grid and, for each window in use: its shape, its pitches, their combs and the weight of each bin."""
     step = 1 / STEPS_PER_SEMITONE
-    grid = np.arange(hz_to_midi(lowest_hz) - 2 * step, hz_to_midi(highest_hz) + 3 * step, step)
+    lowest, highest = hz_to_midi([lowest_hz, highest_hz]).tolist()
+    grid = np.arange(lowest - 2 * step, highest + 3 * step, step)
     grid_hz = midi_to_hz(grid)
     # Each pitch is heard through the two windows nearest to its ideal length.
     ideal = np.log2(np.clip(PERIODS_PER_WINDOW * RATE_HZ / grid_hz, WINDOWS_SAMPLES[0], _longest_window(lowest_hz)))

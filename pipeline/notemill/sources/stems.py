@@ -155,7 +155,9 @@ class Stems(Source[StemsSettings]):
     ) -> Clip:
         """The first remix only moves the fader. The others put the lead, varied for melody, over other songs."""
         lead, backing, prefix = song.stems[LEAD], song.backing, f"{_OTHER_SONG}{index - 1}/"
-        conditions: dict[str, Any] = {"lead_db": round(rng.uniform(*sorted(self.settings.lead_db)), 1)}
+        conditions: dict[str, Any] = {
+            "lead_db": round(rng.uniform(min(self.settings.lead_db), max(self.settings.lead_db)), 1)
+        }
         if index and task == "melody":
             semitones = round(rng.uniform(-_REPLAY_SEMITONES, _REPLAY_SEMITONES), 2)
             depth = round(rng.uniform(0.2, 1.2) * (rng.random() < 0.3), 2)

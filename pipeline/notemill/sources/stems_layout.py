@@ -20,7 +20,6 @@ from notemill.sources.discovery import folded, source_files, stem_of
 
 # The roles of an input's files. Any other stem's role is STEM followed by its name.
 MIX, LEAD, KARAOKE, STEM = "mix", "lead", "karaoke", "stem:"
-CHANNELS = ("left", "right")
 _STEM_FOLDER = re.compile(r"(.*[\s_-])?(stems?|tracks|multitracks?|sources)")
 _MIX_WORDS = ("mix", "mixture", "mixdown", "master")
 _UNPITCHED_WORDS = {"drums", "drum", "percussion", "perc", "kick", "snare", "hihat", "toms", "cymbals", "click"}
@@ -65,7 +64,8 @@ class StemsSettings(SourceSettings):
 
     @property
     def lead_channel(self) -> Literal["left", "right"] | None:
-        return next((side for side in CHANNELS if [side] == [folded(name) for name in self.lead]), None)
+        names = [folded(name) for name in self.lead]
+        return "left" if names == ["left"] else "right" if names == ["right"] else None
 
 
 def find_songs(settings: StemsSettings) -> list[Input | InputError]:

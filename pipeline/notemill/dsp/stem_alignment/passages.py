@@ -102,7 +102,7 @@ def with_exact_ends(stem: Array, mix: Array, passages: list[Passage]) -> list[Pa
             np.searchsorted(stops, starts, "right"),
             np.searchsorted(earlier.mix_steps(stops), later.mix_steps(starts), "right"),
         )
-        best = np.argmax(start_gain + np.r_[-np.inf, np.maximum.accumulate(stop_gain)][n_allowed])
+        best = int(np.argmax(start_gain + np.r_[-np.inf, np.maximum.accumulate(stop_gain)][n_allowed]))
         best = best if n_allowed[best] else len(starts) - 1  # Where no cut parts them, the latest comes nearest.
         edges += [stops[stop_gain[: max(n_allowed[best], 1)].argmax()], starts[best]]
     edges.append(last[last_gain.argmax()])
@@ -124,7 +124,8 @@ def _median_speed(paths: list[Array]) -> float:
 
 def _anchors(stem: Array, mix: Array, steps: Array, rough: Array, speed: float) -> Array:
     """Rows of (stem step, mix step, weight): where each window fits best near the path, and how sharply."""
-    lags, anchors = np.arange(-15, 16), []
+    lags = np.arange(-15, 16)
+    anchors: list[tuple[float, float, float]] = []
     for first in range(0, len(steps) - _ANCHOR_STEPS // 2, _ANCHOR_HOP):
         window = steps[first : first + _ANCHOR_STEPS]
         energy = row_lengths(stem[window]) ** 2

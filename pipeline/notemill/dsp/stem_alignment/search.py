@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from notemill.dsp.dtw import Stretch, matching_stretches, pooled, row_lengths, warp_path
+from notemill.dsp.dtw import Stretch, banded_path, matching_stretches, pooled, row_lengths
 from notemill.dsp.stem_alignment.features import transposed
 from notemill.music import Array
 
@@ -13,7 +13,8 @@ _TRANSPOSITIONS_BINS = (0, -1, 1, -2, 2, -3, 3, -4, 4)  # up to 8% either way
 _PROBES, _PROBE_FRAMES = 6, 64
 _CHANCE_LIKENESS = 0.05
 _MAX_FINE_CELLS = 10_000_000
-_JUMP_COST, _STEP_COST = 0.5, 0.15
+_JUMP_COST, _JUMP_COST_PER_FRAME, _STEP_COST = 0.5, 0.001, 0.15
+_BAND_FRAMES = 500  # How far a stretch may stray from a straight line: 40 s.
 
 
 def find_transposition(stem: Array, mix: Array) -> int:
@@ -30,8 +31,10 @@ def rough_paths(stem: Array, mix: Array) -> list[tuple[Array, Array]]:
     """For each shared stretch, in order: its steps in the stem, and roughly where each falls in the mix."""
     stem, mix = pooled(stem, _POOL), pooled(mix, _POOL)
     paths = []
-    for found in _in_order(stem, mix, _match(stem, mix)[0], Stretch(0, len(stem), 0, len(mix))):
-        path = warp_path(stem[found.x_start : found.x_stop], mix[found.y_start : found.y_stop], radius=48)
+    for found in _in_order(stem, mix, Stretch(0, len(stem), 0, len(mix))):
+        x, y = stem[found.x_start : found.x_stop], mix[found.y_start : found.y_stop]
+        line = np.linspace(0, len(y), len(x))
+        path = banded_path(x, y, line - _BAND_FRAMES, line + _BAND_FRAMES)
         path = (path + np.array([found.x_start, found.y_start])) * _POOL
         steps = np.arange(found.x_start * _POOL, (found.x_stop - 1) * _POOL + 1)
         paths.append((steps, np.interp(steps, path[:, 0], path[:, 1])))
@@ -54,25 +57,37 @@ def straight_match(stem: Array, mix: Array, room: Stretch, speed: float) -> Stre
     return Stretch(first, last + 1, room.y_start + best.y_start, room.y_start + best.y_stop)
 
 
-def _match(stem: Array, mix: Array) -> tuple[list[Stretch], float]:
-    baseline = _CHANCE_LIKENESS * row_lengths(stem)
-    return matching_stretches(stem, mix, baseline, jump_cost=_JUMP_COST, step_cost=_STEP_COST, wait_cost=np.inf)
+def _match(stem: Array, mix: Array, room: Stretch | None = None) -> tuple[list[Stretch], float]:
+    """The stretches that match within a room, in any order, and their total gain."""
+    room = room or Stretch(0, len(stem), 0, len(mix))
+    stem, mix = stem[room.x_start : room.x_stop], mix[room.y_start : room.y_stop]
+    # In a large room a cheap jump would hop between a song's repeats, to whichever happens to fit a little better.
+    jump_cost = max(_JUMP_COST, _JUMP_COST_PER_FRAME * min(len(stem), len(mix)))
+    stretches, gain = matching_stretches(
+        stem, mix, _CHANCE_LIKENESS * row_lengths(stem), jump_cost=jump_cost, step_cost=_STEP_COST, wait_cost=np.inf
+    )
+    corner = np.repeat([room.x_start, room.y_start], 2)
+    return [Stretch(*(corner + each).tolist()) for each in stretches], gain
 
 
-def _in_order(stem: Array, mix: Array, stretches: list[Stretch], room: Stretch) -> list[Stretch]:
-    """Keep the longest stretch, then settle what lies on each side of it within the room that it leaves.
-
-    A chorus can match any of its repeats, so a stretch that is out of order is searched for again where it belongs.
-    """
-    slack = 6  # Stretches can overrun a cut by a few frames.
-    if any(each.y_start < room.y_start - slack or each.y_stop > room.y_stop + slack for each in stretches):
-        corner = np.repeat([room.x_start, room.y_start], 2)
-        again = _match(stem[room.x_start : room.x_stop], mix[room.y_start : room.y_stop])[0]
-        stretches = [Stretch(*(corner + each).tolist()) for each in again]
+def _in_order(stem: Array, mix: Array, room: Stretch) -> list[Stretch]:
+    """Keep the longest stretch, then search each side of it within the room that it leaves."""
+    stretches = _match(stem, mix, room)[0] if min(_length(room), room.y_stop - room.y_start) > 2 else []
     if not stretches:
         return []
-    at = int(np.argmax([each.x_stop - each.x_start for each in stretches]))
-    longest = stretches[at]
+    longest = max(stretches, key=_length)
+    # A chorus matches any of its repeats. One that would crowd out the other stretches gives way to one that fits.
+    at = stretches.index(longest)
+    ahead, behind = (int(0.9 * sum(map(_length, side))) for side in (stretches[:at], stretches[at + 1 :]))
+    fitting = longest._replace(y_start=room.y_start + ahead, y_stop=max(room.y_stop - behind, 0))
+    if longest.y_start < fitting.y_start or longest.y_stop > fitting.y_stop:
+        repeats, gain = _match(stem, mix, fitting)
+        if repeats and gain > 0.8 * _match(stem, mix, longest)[1]:
+            longest = max(repeats, key=_length)
     before = room._replace(x_stop=longest.x_start, y_stop=longest.y_start)
     after = room._replace(x_start=longest.x_stop, y_start=longest.y_stop)
-    return [*_in_order(stem, mix, stretches[:at], before), longest, *_in_order(stem, mix, stretches[at + 1 :], after)]
+    return [*_in_order(stem, mix, before), longest, *_in_order(stem, mix, after)]
+
+
+def _length(stretch: Stretch) -> int:
+    return stretch.x_stop - stretch.x_start
