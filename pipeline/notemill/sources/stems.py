@@ -80,7 +80,8 @@ class Stems(Source[StemsSettings]):
         tracks, positive_only = self._track(item, song, context.task)
         clip = self._label_mix(item, song, tracks, context.task)
         yield replace(clip, positive_only=positive_only or clip.positive_only, repairs=song.repairs)
-        for index in range(self.settings.remixes if context.augment else 0):
+        has_backing = len(song.stems) > 1 or any(role.startswith(_OTHER_SONG) for role in item.files)
+        for index in range(self.settings.remixes if context.augment and has_backing else 0):
             rng = context.rng("remix", index)
             if context.task == "melody" or (list(tracks) == [LEAD] and positive_only):
                 clip = self._remix_lead(item, song, tracks[LEAD], context.task, index, rng)
