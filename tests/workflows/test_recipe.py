@@ -69,6 +69,11 @@ def test_a_recipe_saved_on_windows_is_the_same_recipe(tmp_path, encoding):
     assert loaded(tmp_path, text.replace("\n", "\r\n"), encoding) == loaded(tmp_path, text)
 
 
+def test_curly_quotes_and_no_break_spaces_are_read_but_stay_inside_real_names(tmp_path):
+    assert loaded(tmp_path, SOURCE.replace('"midi"', "“midi”").replace(" ", "\u00a0")) == loaded(tmp_path, SOURCE)
+    assert loaded(tmp_path, SOURCE + 'exclude = "“Moonlight”*"').sources["m"].exclude == ["“Moonlight”*"]
+
+
 def test_the_published_contracts_are_the_codes():
     stale = [file.name for file, text in contract_files(ROOT).items() if file.read_text("utf-8") != text]
     assert not stale, "Run `python -m notemill.workflows.contracts`."

@@ -29,6 +29,7 @@ _TIMING_HOURS, _TIMING_PENALTY = 0.7, 1e5
 _HELD_HOURS, _HELD_ROWS = 1.5, 400_000
 _VALIDATION_HOURS, _EXTENT_VALIDATION_HOURS = 1.0, 0.3
 _FAINT_ONSET = 0.1  # The most probability that the linear head alone gives an onset.
+_FAINT_CALIBRATION = (3.0, -1.0)
 
 
 class TiedSVM(Transcriber):
@@ -64,8 +65,9 @@ class TiedSVM(Transcriber):
         if not spectra.any():
             return Posteriors(*np.zeros((2, len(spectra), N_KEYS), dtype=np.float32))
         cascade = self.cascade() if judge is None else replace(self.cascade(), judge=judge)
-        onsets, linear_struck, held = cascade.run(spectra)
-        struck = _FAINT_ONSET * _probability(linear_struck, [3.0, -1.0])
+        onsets, struck, held = cascade.run(spectra)
+        _probability(struck, _FAINT_CALIBRATION, out=struck)  # In place, as an hour of scores is 127 MB.
+        struck *= _FAINT_ONSET
         at = onsets.frames.clip(0, len(spectra) - 1), onsets.keys
         struck[at] = np.maximum(struck[at], _probability(onsets.margins, self.onset_calibration_))
         onsets = cascade.accepted(onsets)
@@ -74,7 +76,7 @@ class TiedSVM(Transcriber):
             held, onsets, confidence, held_threshold=self.held_threshold_, start_cost=self.start_cost_
         )
         notes = extents.lengthened(notes, self.end_lag_s_).excerpt(0, len(spectra) / FRAMES_PER_S)
-        return Posteriors(_probability(held, self.held_calibration_), struck, notes)
+        return Posteriors(_probability(held, self.held_calibration_, out=held), struck, notes)
 
     def cascade(self) -> Cascade:
         """The fitted stages."""
@@ -189,6 +191,12 @@ def _sample(tracks: Sequence[Track], hours: float) -> list[Track]:
     return [track for track, start_s in zip(drawn, starts_s, strict=True) if start_s < 3600 * hours]
 
 
-def _probability(margins: Array, calibration: Sequence[float]) -> Array:
+def _probability(margins: Array, calibration: Sequence[float], *, out: Array | None = None) -> Array:
+    """The logistic function of the calibrated margins, through tanh, which cannot overflow."""
     slope, bias = calibration
-    return np.asarray(0.5 + 0.5 * np.tanh(margins * (slope / 2) + bias / 2), dtype=np.float32)
+    values: Array = np.multiply(margins, slope / 2, out=out, dtype=np.float32)
+    values += bias / 2
+    np.tanh(values, out=values)
+    values += 1
+    values /= 2
+    return values

@@ -26,6 +26,7 @@ from notemill.sources.base import Source, SourceSettings
 from notemill.workflows.bootstrap_settings import BootstrapSettings
 
 _NESTED = {"augment": AugmentSettings, "bootstrap": BootstrapSettings}
+_PLAIN_TYPOGRAPHY = str.maketrans("“”„\u00a0\u202f\u3000", '"""   ', "\u200b")
 _HeldOutShare = Annotated[float, Field(ge=0, lt=0.5)]
 
 
@@ -81,11 +82,19 @@ def load_recipe(recipe: storage.Location | Recipe) -> Recipe:
     if isinstance(recipe, Recipe):
         return recipe
     try:
-        table = tomllib.loads(read_text(recipe))
+        table = _parse_toml(read_text(recipe))
     except tomllib.TOMLDecodeError as error:
-        remedy = "Put text in straight quotes, and write paths with / or in 'single quotes'"
+        remedy = "Put text in quotes, and write paths with / or in 'single quotes'"
         raise InputError(recipe, f"this is not valid TOML: {error}", remedy, "recipe") from None
     return parse_recipe(table, folder=storage.absolute(recipe).rpartition("/")[0] or "/", name=str(recipe))
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    """Word processors and web pages leave curly quotes and odd spaces, which are put right if they are in the way."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.translate(_PLAIN_TYPOGRAPHY))
 
 
 def parse_recipe(table: Mapping[str, Any], *, folder: str | None, name: str = "recipe") -> Recipe:

@@ -12,7 +12,7 @@ from notemill.models.tied import extents
 from notemill.models.tied.context import context_rows
 from notemill.models.tied.extents import Onsets
 from notemill.models.tied.proposals import Proposals
-from notemill.music import Array
+from notemill.music import N_KEYS, Array
 
 _BLOCK_FRAMES = 9_000
 _MARGIN_FRAMES = 480  # More than any stage looks back or ahead.
@@ -76,17 +76,18 @@ class Cascade:
 
     def run(self, spectra: Array) -> tuple[Onsets, Array, Array]:
         """A whole track's judged proposals, and its linear "struck" scores and held margins, both (frames, 88)."""
-        parts, struck, grids = [], [], []
+        parts, grids = [], []
+        struck = np.empty((len(spectra), N_KEYS), dtype=np.float32)
         for block, own in blocks(len(spectra)):
             proposals = self.propose(spectra[block])
             onsets = self.judged(proposals)
             frames = onsets.frames.clip(0, proposals.canvas.n_frames - 1)
             mine = onsets[(frames >= own.start) & (frames < own.stop)]
             parts.append((mine.times_in_frames + block.start, mine.keys, mine.margins))
-            struck.append(proposals.struck[own])
+            struck[block][own] = proposals.struck[own]
             if self.held:
                 frames, keys, rows = extents.held_rows(proposals, self.accepted(onsets))
                 grid = extents.on_grid(proposals.canvas.n_frames, frames, keys, self.held.decision_function(rows))
                 grids.append(grid[own.start // extents.STRIDE_FRAMES : -(-own.stop // extents.STRIDE_FRAMES)])
         held = extents.between_rows(np.concatenate(grids), len(spectra)) if grids else np.zeros(0)
-        return Onsets(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(struck), held
+        return Onsets(*map(np.concatenate, zip(*parts, strict=True))), struck, held

@@ -74,14 +74,16 @@ def between_rows(grid: Array, n_frames: int) -> Array:
     """A grid interpolated to every frame."""
     later = np.concatenate([grid[1:], grid[-1:]])
     shares = (np.arange(STRIDE_FRAMES, dtype=np.float32) / STRIDE_FRAMES)[:, None]
-    return np.asarray((grid[:, None] + shares * (later - grid)[:, None]).reshape(-1, N_KEYS)[:n_frames])
+    frames = shares * (later - grid)[:, None]
+    frames += grid[:, None]
+    return np.asarray(frames.reshape(-1, N_KEYS)[:n_frames])
 
 
 def draw_notes(held: Array, onsets: Onsets, confidence: Array, *, held_threshold: float, start_cost: float) -> Notes:
     """Notes from held margins (frames, 88). Every onset starts one; `start_cost` is the price of one without."""
     struck_at = onsets.frames.clip(0, len(held) - 1)
     by_key = np.lexsort((struck_at, onsets.keys))
-    found = _viterbi(np.ascontiguousarray(held.T), struck_at, onsets.keys, by_key, held_threshold, start_cost)
+    found = _viterbi(held, struck_at, onsets.keys, by_key, held_threshold, start_cost)
     key, first, last, onset = found.T
     starts = np.where(onset >= 0, np.r_[onsets.times_in_frames, 0][onset].clip(0), first)
     # A note that no onset announced is heard well enough, but its start is a guess.
@@ -91,7 +93,7 @@ def draw_notes(held: Array, onsets: Onsets, confidence: Array, *, held_threshold
 
 
 def lengthened(notes: Notes, by_s: float) -> Notes:
-    """Notes that end later, but never past their key's next onset. Some labels end with the key, some with the sound."""
+    """Notes that end later, but never past their key's next onset. Labels may end with the key, or with the sound."""
     order = np.lexsort((notes.onset_s, notes.pitch))
     next_onset_s = np.full(len(notes), np.inf)
     next_onset_s[order[:-1]] = np.where(np.diff(notes.pitch[order]) == 0, notes.onset_s[order[1:]], np.inf)
@@ -168,7 +170,7 @@ def _cells(sounding: Array, struck_at: Array, keys: Array, margins: Array, cues:
 @njit(cache=True, nogil=True)
 def _viterbi(held: Array, struck_at: Array, keys: Array, by_key: Array, threshold: float, start_cost: float) -> Array:
     """Rows of (key, first frame, frame after the last, onset or -1): the best path through off and on, for each key."""
-    n_frames = held.shape[1]
+    n_frames = len(held)
     found = [(0, 0, 0, 0) for _ in range(0)]
     onset_at = np.empty(n_frames, dtype=np.int64)
     on_from_off, off_from_on = np.empty(n_frames, dtype=np.bool_), np.empty(n_frames, dtype=np.bool_)
@@ -186,7 +188,7 @@ def _viterbi(held: Array, struck_at: Array, keys: Array, by_key: Array, threshol
             on_from_off[frame], off_from_on[frame] = entering > on, on > off
             off, on = (
                 -np.inf if frame < forced_until else max(off, on),
-                max(on, entering) + held[key, frame] - threshold,
+                max(on, entering) + held[frame, key] - threshold,
             )
         is_on, end = on > off, n_frames
         for frame in range(n_frames - 1, -1, -1):
