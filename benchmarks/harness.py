@@ -46,7 +46,7 @@ def peer_speed(peer: str, out: Path | str, inputs: Iterable[Path]) -> float:
         env=os.environ | ONE_THREAD,
         preexec_fn=lambda: os.sched_setaffinity(0, core),
     )
-    return float(done.stdout.split()[-1])
+    return float(done.stdout.split()[-1].lstrip("."))  # synctoolbox prints its progress as dots.
 
 
 def cpu_seconds(work: Callable[[], object], *, warm_up: Callable[[], object]) -> float:
