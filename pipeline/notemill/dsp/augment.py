@@ -38,7 +38,7 @@ class AugmentSettings(Settings):
     """Variants are resampled by a whole number of semitones, up to this many either way."""
     detune: Share = 0.5
     """The share of variants that are also resampled by less than half a semitone."""
-    detune_percent: _Range = Field([0.5, 2.0])
+    detune_percent: _Range = Field(default=[0.5, 2.0])
     """The range of that change of speed, up or down. At most 2.5, so that every note keeps its name."""
     room: Share = 0.9
     """The share of variants that are played in a room."""
@@ -52,7 +52,7 @@ class AugmentSettings(Settings):
     """The share of variants that get noise."""
     noise_recordings: RecipePaths = Field(default_factory=list)
     """Files or folders of noise, with no music in them. Left out, noise is generated."""
-    snr_db: _Range = Field([20.0, 55.0])
+    snr_db: _Range = Field(default=[20.0, 55.0])
     """The range of the music's level over the noise."""
 
     def model_post_init(self, _context: Any) -> None:
@@ -71,7 +71,8 @@ def augment(clip: Clip, settings: AugmentSettings, library: Library, key: str, c
     # Copies take turns through the shifts, so that twelve copies at ±6 give each shift once.
     turns = rng_of(key, "shift").permutation(shifts[1:] or shifts)
     rng = rng_of(key, copy, "detune")
-    detune_percent = rng.choice([-1, 1]) * rng.uniform(*settings.detune_percent) * (rng.random() < settings.detune)
+    least, most = settings.detune_percent
+    detune_percent = rng.choice([-1, 1]) * rng.uniform(least, most) * (rng.random() < settings.detune)
     clip = resample(clip, int(turns[(copy - 1) % len(turns)]), round(float(detune_percent), 3) + 0.0)
     for name, step in _STEPS.items():
         rng = rng_of(key, copy, name)
@@ -107,7 +108,7 @@ def _add_microphone(clip: Clip, _settings: AugmentSettings, library: Library, rn
 
 
 def _add_noise(clip: Clip, settings: AugmentSettings, library: Library, rng: np.random.Generator) -> Clip:
-    snr_db = round(float(rng.uniform(*settings.snr_db)), 1)
+    snr_db = round(float(rng.uniform(settings.snr_db[0], settings.snr_db[1])), 1)
     if files := library.get("noise_recordings"):
         name, recording = _pick(files, rng)
         noise = recording.take(rng.integers(len(recording)) + np.arange(len(clip.audio)), mode="wrap")
@@ -127,9 +128,10 @@ def _filtered(
     generate: Callable[[np.random.Generator], tuple[Array, dict[str, float]]],
     rng: np.random.Generator,
 ) -> Clip:
+    drawn: dict[str, float] = {}
     if files:
         name, measured = _pick(files, rng)
-        response, drawn = acoustics.from_direct_sound(measured), {}
+        response = acoustics.from_direct_sound(measured)
     else:
         name, (response, drawn) = "generated", generate(rng)
     audio = acoustics.convolve(clip.audio, response)
@@ -138,7 +140,7 @@ def _filtered(
 
 
 def _pick(files: Sequence[tuple[str, str]], rng: np.random.Generator) -> tuple[str, Array]:
-    location, digest = files[rng.integers(len(files))]
+    location, digest = files[int(rng.integers(len(files)))]
     return posixpath.basename(location), _read(location, digest)
 
 

@@ -39,7 +39,7 @@ class _Bar:
 
 
 def _melody(bar: _Bar) -> Iterator[_Event]:
-    beat, pitch = 0.0, bar.centre + bar.rng.integers(-4, 5)
+    beat, pitch = 0.0, bar.centre + int(bar.rng.integers(-4, 5))
     while beat < bar.beats - 1e-6:
         length = min(bar.step * bar.rng.choice([1, 1, 1, 2, 2, 3, 4]), bar.beats - beat)
         leap = bar.rng.choice([-7, -4, -2, -2, -1, 0, 0, 1, 2, 2, 4, 7]) + 0.2 * (bar.centre - pitch)
@@ -80,18 +80,18 @@ def _figure(bar: _Bar) -> Iterator[_Event]:
 def _chords(bar: _Bar) -> Iterator[_Event]:
     step = max(bar.step, 0.5) * bar.rng.choice([1, 1, 2, 4])
     roll = 0.06 * (bar.rng.random() < 0.1)
-    pitches = bar.near(bar.chord, bar.centre - 5, bar.rng.integers(2, 5))
+    pitches = bar.near(bar.chord, bar.centre - 5, int(bar.rng.integers(2, 5)))
     for beat in bar.pulses(step):
         if bar.rng.random() < 0.3:
-            pitches = bar.near(bar.chord, bar.centre + bar.rng.integers(-9, 1), len(pitches))
+            pitches = bar.near(bar.chord, bar.centre + int(bar.rng.integers(-9, 1)), len(pitches))
         yield from ((beat + roll * i, min(step, bar.beats - beat), pitch) for i, pitch in enumerate(pitches))
 
 
 def _stride(bar: _Bar) -> Iterator[_Event]:
     (bass,) = bar.near(bar.chord, bar.centre - 12)
-    chord = bar.near(bar.chord, bar.centre + 2, bar.rng.integers(2, 4))
+    chord = bar.near(bar.chord, bar.centre + 2, int(bar.rng.integers(2, 4)))
     for beat in range(bar.beats):
-        low = [bass, bass - 12][: bar.rng.integers(1, 3)]
+        low = [bass, bass - 12][: int(bar.rng.integers(1, 3))]
         yield from ((beat, 1, pitch) for pitch in (chord if beat % (2 + bar.beats % 2) else low))
 
 
@@ -100,7 +100,7 @@ def _line(bar: _Bar) -> Iterator[_Event]:
     beat = 0.0
     while beat < bar.beats:
         length = min(bar.rng.choice([0.5, 1, 1, 1, 2, 2]), bar.beats - beat)
-        yield beat, length, bar.near(bar.scale if beat % 1 else bar.chord, bar.centre + bar.rng.integers(-4, 5))[0]
+        yield beat, length, bar.near(bar.scale if beat % 1 else bar.chord, bar.centre + int(bar.rng.integers(-4, 5)))[0]
         beat += length
 
 
@@ -114,7 +114,10 @@ def piano_etude(rng: np.random.Generator, duration_s: float) -> Notes:
 
     def hands() -> list[tuple[_Texture, int, int]]:
         upper, lower = int(np.clip(rng.normal(75, 8), 58, 98)), int(np.clip(rng.normal(51, 7), 30, 68))
-        voices = [(_UPPER[rng.integers(len(_UPPER))], upper, 8), (_LOWER[rng.integers(len(_LOWER))], lower, -4)]
+        voices = [
+            (_UPPER[int(rng.integers(len(_UPPER)))], upper, 8),
+            (_LOWER[int(rng.integers(len(_LOWER)))], lower, -4),
+        ]
         return [*voices, (_line, (upper + lower) // 2, -8)][: 2 + (rng.random() < 0.25)]
 
     notes, bar_lines_s = _compose(rng, duration_s, hands, legato=(0.45, 1.08), spread_s=0.008)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import soxr
@@ -130,7 +131,7 @@ def _set_up(player: fluid.Player, channel: int, performance: Performance, keys: 
     bends, gain = part.bend_semitones, part.gain
     bend_range = min(math.ceil(np.abs(bends.values).max(initial=1)) + 1, _MAX_BEND_SEMITONES)
     player.set_bend_range(channel, bend_range)
-    rows = [
+    rows: list[tuple[Any, ...]] = [
         (keys.onset_s, _KEY_DOWN, channel, keys.pitch, keys.velocity),
         (np.maximum(keys.offset_s, keys.onset_s + 0.01), _KEY_UP, channel, keys.pitch, 0),
         (bends.times_s, _BEND, channel, np.rint(bends.values / bend_range * 8192).clip(-8192, 8191), 0),

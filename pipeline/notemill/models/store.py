@@ -132,7 +132,8 @@ def load_model(model: storage.Location | Transcriber | None = None) -> Transcrib
                 cause = f"it has format version {header['format_version']}, newer than {MODEL_FORMAT_VERSION}"
                 raise InputError(file, cause, "Upgrade notemill")
             loaded = estimator_type(header["method"], header["task"])(**_unpack(header["parameters"], archive))
-            vars(loaded).update(_unpack(header["fitted"], archive), lineage_=header["lineage"])
+            for name, value in (_unpack(header["fitted"], archive) | {"lineage_": header["lineage"]}).items():
+                setattr(loaded, name, value)
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError) as error:
         raise InputError(file, "this is not a notemill model, or it is damaged", "Train it again") from error
     return loaded

@@ -53,7 +53,9 @@ def note_mistakes(ref: Notes, est: Notes, labelled: Array) -> Mistakes:
 
     beside_missed = intervals(missed)
     return Mistakes(
-        *(_by_pitch(notes.pitch) for notes in (struck, missed, extra)),
+        _by_pitch(struck.pitch),
+        _by_pitch(missed.pitch),
+        _by_pitch(extra.pitch),
         _by_interval(beside_missed[beside_missed != 0]),
         _by_interval(intervals(extra)),
     )

@@ -196,7 +196,7 @@ def _rejects(corpus: Corpus) -> list[dict[str, Any]]:
             for row in rows[: max(1, _MOST_REJECTS // len(by_reason))]
         ]
         sizes = np.cumsum([200 + len(escape("".join(row.values())).encode(errors="replace")) for row in shown])
-        shown = shown[: max(1, np.searchsorted(sizes, _MOST_REJECT_BYTES / len(by_reason)))]
+        shown = shown[: max(1, int(np.searchsorted(sizes, _MOST_REJECT_BYTES / len(by_reason))))]
         remedy = Counter(row["remedy"] for row in shown).most_common(1)[0][0]
         groups.append({"reason": reason, "count": len(rows), "remedy": remedy, "rows": shown})
     return groups

@@ -62,7 +62,7 @@ def least_confident(track: Track) -> Passage:
     if frames.f0_hz is None:
         activity = np.bincount(to_frames(track.notes().onset_s).clip(0, track.n_frames - 1), minlength=track.n_frames)
     else:
-        activity = frames.f0_hz > 0
+        activity = (frames.f0_hz > 0).astype(int)
     width = min(PASSAGE_S * FRAMES_PER_S, track.n_frames)
 
     def by_window(by_frame: Array) -> Array:
@@ -81,7 +81,9 @@ def packed(passage: Passage) -> dict[str, Any]:
     clip = passage.track.clip(passage.start_s, passage.start_s + PASSAGE_S)
     pitches, notes = shown_pitches(clip), clip.notes[:_MOST_NOTES]
     times_s = np.c_[notes.onset_s, notes.release_s, notes.offset_s].round(3).tolist()
-    melody = [] if clip.f0_hz is None else np.nan_to_num(hz_to_midi(np.where(clip.f0_hz > 0, clip.f0_hz, np.nan)))
+    melody = (
+        np.zeros(0) if clip.f0_hz is None else np.nan_to_num(hz_to_midi(np.where(clip.f0_hz > 0, clip.f0_hz, np.nan)))
+    )
     return {
         "image": _base64_webp(spectrogram_rgb(clip.audio, pitches)),
         "pitches": pitches,

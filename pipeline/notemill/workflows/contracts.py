@@ -51,7 +51,8 @@ def _tables() -> dict[str, Any]:
 
 def _recipe() -> dict[str, Any]:
     kinds = {kind: source_type(kind).settings_type for kind in SOURCE_KINDS}
-    _references, whole = models_json_schema([(model, "validation") for model in (Recipe, *kinds.values())])
+    models: list[type[BaseModel]] = [Recipe, *kinds.values()]
+    _references, whole = models_json_schema([(model, "validation") for model in models])
     definitions = whole["$defs"]
     recipe = definitions.pop("Recipe")
     del definitions["SourceSettings"]
@@ -79,7 +80,12 @@ def _markdown_tables() -> dict[str, str]:
         )
         for name, rows in columns.items()
     }
-    shared = {"recipe": Recipe, "augment": AugmentSettings, "bootstrap": BootstrapSettings, "source": SourceSettings}
+    shared: dict[str, type[BaseModel]] = {
+        "recipe": Recipe,
+        "augment": AugmentSettings,
+        "bootstrap": BootstrapSettings,
+        "source": SourceSettings,
+    }
     tables |= {name: _keys_table(model, ()) for name, model in shared.items()}
     return tables | {
         kind: _keys_table(source_type(kind).settings_type, SourceSettings.model_fields) for kind in SOURCE_KINDS

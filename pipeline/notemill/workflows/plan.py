@@ -229,7 +229,7 @@ def _budget_s(sources: Mapping[str, Source[Any]], name: str, placed: Sequence[_P
 
     budget_s, share = cap_s(sources[name]), sources[name].max_share()
     if share is not None and share < 1:
-        train_s = Counter[str]()
+        train_s = dict.fromkeys(sources, 0.0)
         for each in placed:
             train_s[each.surveyed.source] += each.surveyed.duration_s * (each.split == "train")
         others = [(key, source) for key, source in sources.items() if source.max_share() is None]

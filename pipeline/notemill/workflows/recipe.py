@@ -25,7 +25,7 @@ from notemill.sources import SOURCE_KINDS
 from notemill.sources.base import Source, SourceSettings
 from notemill.workflows.bootstrap_settings import BootstrapSettings
 
-_NESTED = {"augment": AugmentSettings, "bootstrap": BootstrapSettings}
+_NESTED: dict[str, type[BaseModel]] = {"augment": AugmentSettings, "bootstrap": BootstrapSettings}
 _PLAIN_TYPOGRAPHY = str.maketrans("“”„\u00a0\u202f\u3000", '"""   ', "\u200b")
 _HeldOutShare = Annotated[float, Field(ge=0, lt=0.5)]
 

@@ -99,7 +99,7 @@ def _score_extents(track: Track, cascade: Cascade, pedal: bool) -> tuple[list[fl
         n_hits = (onset_signs(judged.onset_s * FRAMES_PER_S, judged.pitch - LOWEST_PITCH, attacks) > 0).sum()
         for lag_s in _END_LAGS_S:
             roll = extents.lengthened(notes, lag_s).roll(len(labelled))[labelled]
-            frame_f1 = f1(np.count_nonzero(roll & truth), np.count_nonzero(truth), np.count_nonzero(roll))
+            frame_f1 = f1(*(int(np.count_nonzero(cells)) for cells in (roll & truth, truth, roll)))
             scores.append(frame_f1 + f1(n_hits, len(attacks), len(judged)))
     asked = np.flatnonzero(held[labelled] > -1.2)
     asked = asked[:: len(asked) // _CALIBRATION_CELLS + 1]

@@ -24,7 +24,7 @@ from notemill.sources.base import Context, Input
 from notemill.sources.discovery import folded, stem_of
 from notemill.sources.isolated import Isolated, IsolatedSettings
 from notemill.sources.note_names import pitches_in_name
-from notemill.sources.stems_layout import CHANNELS, MIX, StemsSettings, find_songs
+from notemill.sources.stems_layout import MIX, StemsSettings, find_songs
 from notemill.workflows.init.drafts import EITHER, NOTES, Draft, Folder, grouped, spread
 from notemill.workflows.init.pairs import place_pairs
 
@@ -173,7 +173,7 @@ def _lead_channel(file: str) -> str | None:
     for audio in (left, right):
         is_clear = track_f0(audio).confidence > 0.98
         shares.append(np.average(is_clear, weights=_power_by_frame(audio, len(is_clear))))
-    return CHANNELS[int(np.argmax(shares))] if max(shares) > max(0.5, min(shares) + 0.3) else None
+    return ("left", "right")[int(np.argmax(shares))] if max(shares) > max(0.5, min(shares) + 0.3) else None
 
 
 def _power_by_frame(audio: Array, n_frames: int) -> Array:
