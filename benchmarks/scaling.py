@@ -50,7 +50,7 @@ def warm_up(folder: Path) -> None:
 
 
 def workers(folder: Path, share: float) -> None:
-    write_etudes(folder / "midi", max(2, round(80 * share)), 60, seed="scaling")
+    write_etudes(folder / "midi", max(2, round(140 * share)), 60, seed="scaling")
     recipe = write_recipe(folder / "recipe.toml", [folder / "midi"], augment=True, more='split = "train"')
     warm_up(folder)
     stages_s: dict[str, float] = {}

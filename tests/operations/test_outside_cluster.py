@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import uuid
@@ -172,3 +173,16 @@ def test_workers_that_share_no_network_and_no_folder(network, tmp_path):
     assert len({space for spaces, _, _ in workers for space in spaces}) == 4
     assert all(n_tasks > 10 and not sees_client for _, sees_client, n_tasks in workers)
     assert ["a worker cannot see this" in mistake for mistake in mistakes] == [True, True]
+
+
+@pytest.mark.parametrize(("scheme", "status"), [("foo", 2), ("tcp", 1), ("tls", 1)])
+def test_a_wrong_address_gets_one_line(tmp_path, scheme, status):
+    program = "import sys; from notemill.cli.main import main; from notemill.workflows import cluster"
+    program += "; cluster._CONNECT_TIMEOUT_S = 1; sys.exit(main())"
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"{scheme}://127.0.0.1:{deaf.getsockname()[1]}"
+        command = ["build", make_project(tmp_path, 1), "--out", tmp_path / "corpus", "--scheduler", address]
+        done = subprocess.run([sys.executable, "-c", program, *command], capture_output=True, text=True)
+    assert done.returncode == status
+    assert [address in line for line in done.stderr.splitlines()] == [True], done.stderr

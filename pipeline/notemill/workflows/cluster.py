@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from notemill import storage
@@ -66,12 +66,23 @@ def use_corpus(pool: Pool, store: Store, *, build_id: str | None = None) -> None
 def _joined(scheduler: str) -> Iterator[Client]:
     """TLS comes from Dask's own settings, under `distributed.comm.tls`."""
     from distributed import Client
+    from distributed.comm import get_address_host_port
 
+    try:
+        if not scheduler.startswith("inproc://"):
+            get_address_host_port(scheduler)
+    except ValueError:
+        raise UsageError(
+            f"{scheduler} is not a scheduler's address. Give tcp://HOST:PORT or tls://HOST:PORT."
+        ) from None
+    client = Client.__new__(Client)  # One that fails to start must still be closed, or it hangs at exit.
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Mismatched versions")  # The one that matters is an error, below.
-            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+            Client.__init__(client, scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(Exception):
+            client.close()
         check = "the address, and Dask's distributed.comm.tls settings" if "tls" in scheduler else "the address"
         raise NotemillError(f"Could not join a Dask scheduler at {scheduler}. Check {check}. ({error})") from error
     with client, _losses_explained():
