@@ -14,6 +14,8 @@ from numba import njit
 
 from notemill.music import Array
 
+Index = int | np.integer
+
 _AMPLITUDE_STEPS = (0.5, 0.8, 1.2)  # Tried around the least-squares amplitude.
 _SWEEPS = 3
 _NEGLIGIBLE = 0.02  # A note whose power in a bin is under this share of the noise's is not scored there.
@@ -43,7 +45,7 @@ def interference(loudest: float, power: float, noise: float, spread: float) -> f
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _template(evidence: Evidence, means: Array, segment: int, view: int, note: int, struck: int) -> Array:
+def _template(evidence: Evidence, means: Array, segment: int, view: int, note: Index, struck: int) -> Array:
     return means[note, _age(evidence, segment, view, struck)]
 
 
@@ -53,7 +55,7 @@ def _age(evidence: Evidence, segment: int, view: int, struck: int) -> int:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _mix(evidence: Evidence, means: Array, labelling: Labelling, segment: int, without: int) -> tuple[Array, Array]:
+def _mix(evidence: Evidence, means: Array, labelling: Labelling, segment: int, without: Index) -> tuple[Array, Array]:
     """The loudest mean and the summed power in each view and bin, leaving out one note (or none, with -1)."""
     loudest, power = np.zeros_like(evidence.observed[segment]), np.zeros_like(evidence.observed[segment])
     for note in np.nonzero(labelling.amplitudes[segment])[0]:
@@ -73,7 +75,7 @@ def _gain(
     spread: float,
     others: tuple[Array, Array],
     segment: int,
-    note: int,
+    note: Index,
     struck: int,
     amplitude: float,
 ) -> float:
@@ -94,7 +96,7 @@ def _gain(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _fitted_amplitude(evidence: Evidence, means: Array, segment: int, note: int) -> float:
+def _fitted_amplitude(evidence: Evidence, means: Array, segment: int, note: Index) -> float:
     overlap, size = 0.0, 1e-20
     for view in range(evidence.observed.shape[1]):
         template = _template(evidence, means, segment, view, note, evidence.start_frames[segment])
