@@ -1,4 +1,6 @@
+import os
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -187,3 +189,35 @@ def test_a_long_recording_is_cut_without_inventing_onsets(tmp_path, monkeypatch)
     second = notemill.open_corpus(tmp_path / "corpus").filter(start_s=3.0)[0]
     assert (second.notes().pitch.tolist(), second.notes().tied.tolist()) == ([64, 67], [True, False])
     assert table(tmp_path / "corpus", "frames").onsets.map(len).sum() == 3
+
+
+def test_music_after_the_last_label_is_unlabelled_and_not_silence(tmp_path):
+    notes = piano_etude(np.random.default_rng(1), 16)
+    for name, given_notes in (("half", notes.excerpt(0, 8)), ("whole", notes)):
+        write_midi(tmp_path / f"takes/{name}.mid", given_notes)
+        soundfile.write(
+            tmp_path / f"takes/{name}.wav", synthesis.render_notes(notes, SMALL_FONT, duration_s=24), RATE_HZ
+        )
+    (tmp_path / "r.toml").write_text('[sources.r]\nkind = "recorded"\npath = "takes"\nsplit = "test"')
+    build(tmp_path / "r.toml")
+    half, whole = table(tmp_path / "corpus", "tracks").itertuples()
+    assert (half.labelled_s, whole.labelled_s) == (pytest.approx(8, abs=0.05), 24)
+    assert "unlabelled" in half.repairs[-1]
+    frames = table(tmp_path / "corpus", "frames")
+    assert frames.pitches[(frames.track_id == half.track_id) & (frames.time_s > 8.1)].isna().all()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_file_names_in_an_old_code_page_are_kept_as_escapes(tmp_path):
+    recipe = midi_recipe(tmp_path, 1)
+    (tmp_path / "midi/etude-001.mid").rename(tmp_path / "midi" / os.fsdecode("Für.mid".encode("cp1252")))
+    (tmp_path / "midi" / os.fsdecode("leer ä.mid".encode("cp1252"))).touch()
+    build(recipe)
+    assert table(tmp_path / "corpus", "tracks").path[0].endswith(r"F\xfcr.mid")
+    assert table(tmp_path / "corpus", "rejects").path[0].endswith(r"leer \xe4.mid")
+
+
+def test_exclude_takes_whole_paths_with_variables(tmp_path, monkeypatch):
+    monkeypatch.setenv("MUSIC", str(tmp_path))
+    build(midi_recipe(tmp_path, source='split = "train"\nexclude = "$MUSIC/midi/*[12].mid"'))
+    assert table(tmp_path / "corpus", "tracks").path.tolist() == [f"{tmp_path}/midi/etude-003.mid"]

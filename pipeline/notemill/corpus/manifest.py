@@ -36,7 +36,7 @@ class Manifest(BaseModel):
     build_id: str
     """A hash of the build's tables and settings. Equal ids mean equal rows."""
     created: str
-    """When the build was first published, in ISO 8601."""
+    """When the build was last published, in ISO 8601."""
     notemill_version: str
     task: Task
     method: str

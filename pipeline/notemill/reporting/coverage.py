@@ -13,6 +13,7 @@ import numpy as np
 from notemill.corpus.reader import Corpus
 from notemill.corpus.track import Track
 from notemill.music import FRAMES_PER_S, Array, hz_to_midi
+from notemill.sources.note_names import program_name
 
 SPLITS = ("train", "validation", "test")
 MOST_VOICES = 10  # The last bar of polyphony is this many or more.
@@ -80,9 +81,7 @@ def _acoustics(row: Mapping[str, Any]) -> list[str]:
 
 
 def _program_name(program: str) -> str:
-    from pretty_midi import program_to_instrument_name
-
-    return str(program_to_instrument_name(int(program)))
+    return str(program_name(int(program)))
 
 
 _CONDITIONS: dict[str, tuple[Callable[[Mapping[str, Any]], Iterable[Any]], Callable[[Any], str]]] = {

@@ -54,10 +54,12 @@ def is_selected(path: str, settings: SourceSettings) -> bool:
     names = {"/".join(parts[i:j]) for i in range(len(parts)) for j in range(i + 1, len(parts) + 1)}
     if roots:
         names.discard(parts[0])
-    names |= {posixpath.splitext(name)[0] for name in names} | {folded(path)} & {folded(g) for g in settings.exclude}
-    if settings.include and not _any_glob(tuple(settings.include))(names):
-        return False
-    return not _any_glob(tuple(settings.exclude))(names)
+    names |= {posixpath.splitext(name)[0] for name in names}
+
+    def matches(globs: list[str]) -> bool:
+        return _any_glob(tuple(globs))(names, folded(path))
+
+    return (not settings.include or matches(settings.include)) and not matches(settings.exclude)
 
 
 def walk(folder: str) -> Iterator[str]:
@@ -154,8 +156,13 @@ def _matcher(pattern: str) -> Callable[[str], bool]:
 
 
 @lru_cache(maxsize=64)
-def _any_glob(globs: tuple[str, ...]) -> Callable[[set[str]], bool]:
-    literal = {folded(glob).strip("/").removeprefix("./").removeprefix("**/") for glob in globs}
-    patterns = [fnmatch.translate(glob) for glob in literal if _GLOB.search(glob)]
-    regex = re.compile("|".join(patterns) or "(?!)")
-    return lambda names: not literal.isdisjoint(names) or any(map(regex.match, names))
+def _any_glob(globs: tuple[str, ...]) -> Callable[[set[str], str], bool]:
+    """A test of a file's names and whole path. Only a glob that is itself a whole path is tried on the latter."""
+    expanded = [folded(os.path.expanduser(os.path.expandvars(glob))).rstrip("/") for glob in globs]
+    whole = [glob for glob in expanded if glob.startswith("/") or "://" in glob]
+    literal = {glob.lstrip("/").removeprefix("./").removeprefix("**/") for glob in expanded}
+    by_name = re.compile("|".join(fnmatch.translate(glob) for glob in literal if _GLOB.search(glob)) or "(?!)")
+    by_path = re.compile("|".join(fnmatch.translate(glob + end) for glob in whole for end in ("", "/*")) or "(?!)")
+    return lambda names, path: bool(
+        not literal.isdisjoint(names) or any(map(by_name.match, names)) or by_path.match(path)
+    )

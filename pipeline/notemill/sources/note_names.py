@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import re
+from contextlib import redirect_stdout
 
 from notemill.music import UNKNOWN
 
@@ -46,7 +48,8 @@ def pitches_in_name(stem: str) -> list[int]:
 
 
 def program_name(program: int) -> str:
-    from pretty_midi.constants import INSTRUMENT_MAP
+    with redirect_stdout(io.StringIO()):  # It imports pyfluidsynth, which announces itself there when $CI is set.
+        from pretty_midi.constants import INSTRUMENT_MAP
 
     return str(INSTRUMENT_MAP[program])
 

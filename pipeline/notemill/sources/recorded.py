@@ -7,18 +7,21 @@ import re
 from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
 from pydantic import AfterValidator, ValidationInfo
 
 from notemill.errors import InputError
 from notemill.formats.audio import AUDIO_SUFFIXES, read_audio, read_recording
 from notemill.formats.labels import LABEL_SUFFIXES, f0_on_frames, read_labels
-from notemill.music import RATE_HZ, Array, Clip, Notes, frame_count, midi_to_hz, to_frames
+from notemill.music import FRAMES_PER_S, HOP_SAMPLES, RATE_HZ, Array, Clip, Notes, frame_count, midi_to_hz, to_frames
 from notemill.settings import resolve_path
 from notemill.sources import label_sync, sidecar
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import Neighbours, source_files, stem_of
 
 _FIELD = re.compile(r"\{(name|folder|prefix)\}")
+_LOUD_SHARE = 0.1  # Of the labelled part's usual power.
+_LOUD_FRAMES = _RING_FRAMES = 2 * FRAMES_PER_S
 
 
 def _label_pattern(text: str, info: ValidationInfo) -> str:
@@ -69,13 +72,15 @@ class Recorded(Source[RecordedSettings]):
         if labels.notes is not None:
             notes, conditions = label_sync.synchronise(path, audio, labels.notes) if sync else (labels.notes, {})
             f0_hz = _melody_of(path, notes, frame_count(len(audio))) if context.task == "melody" else None
-            return Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)
+            clip = Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)
+            return _unlabelled_outside(clip, notes.onset_s.min(initial=np.inf), notes.end_s)
         if labels.f0 is None or context.task != "melody":
             raise InputError(path, "it holds an F0 track, not notes", 'Use it with task = "melody"', "wrong_task")
         times_s, hz = labels.f0
         times_s, conditions = label_sync.synchronise_f0(path, audio, times_s, hz) if sync else (times_s, {})
         f0_hz = f0_on_frames(times_s, hz, frame_count(len(audio)))
-        return Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)
+        clip = Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)
+        return _unlabelled_outside(clip, times_s.min(initial=np.inf), times_s.max(initial=0))
 
     def _with_labels(self, path: str, neighbours: Neighbours) -> Input | InputError:
         if self.settings.labels is None:
@@ -90,6 +95,23 @@ class Recorded(Source[RecordedSettings]):
             remedy = 'Add it, set `labels` to its pattern, or use kind = "unlabeled"'
             return InputError(path, f"it has no label file ({wanted})", remedy, "no_labels")
         return _as_exported(Input(path, {"audio": path, "labels": found}), neighbours)
+
+
+def _unlabelled_outside(clip: Clip, first_s: float, last_s: float) -> Clip:
+    """People label a part of a recording. What goes on sounding before or after that part is unknown, not silence."""
+    hops = clip.audio[: len(clip.audio) // HOP_SAMPLES * HOP_SAMPLES].reshape(-1, HOP_SAMPLES)
+    power = np.einsum("ij,ij->i", hops, hops)
+    first, last = (int(np.clip(time_s * FRAMES_PER_S, 0, len(power))) for time_s in (first_s, last_s))
+    if first >= last:
+        return clip
+    is_loud = power > _LOUD_SHARE * np.median(power[first:last])
+    labelled = np.ones(clip.n_frames, dtype=bool)
+    labelled[:first] = is_loud[:first].sum() < _LOUD_FRAMES
+    labelled[last + 1 :] = is_loud[last + _RING_FRAMES :].sum() < _LOUD_FRAMES
+    if labelled.all():
+        return clip
+    repair = f"left {(~labelled).sum() / FRAMES_PER_S:.0f} s of sound before or after the labels unlabelled"
+    return replace(clip, labelled=labelled, repairs=(*clip.repairs, repair))
 
 
 def _as_exported(item: Input, neighbours: Neighbours) -> Input | InputError:

@@ -124,8 +124,8 @@ def publish_build(plan: Plan, *, current: bool = True) -> BuildResult:
         if sizes.get(name) != record["bytes"]:
             raise NotemillError(f"{store.location(name)}: this file was lost during the build. Run the build again.")
     contents = {
-        "tracks": parquet_bytes(pa.Table.from_pylist(tracks, schema.TRACKS)),
-        "rejects": parquet_bytes(pa.Table.from_pylist(rejects, schema.REJECTS)),
+        "tracks": _table_bytes(tracks, schema.TRACKS),
+        "rejects": _table_bytes(rejects, schema.REJECTS),
     }
     settings = recipe.model_dump(mode="json")
     build_id = key_of(schema.FORMAT_VERSION, settings, [record_of(data) for data in contents.values()])[:16]
@@ -163,6 +163,7 @@ def publish_build(plan: Plan, *, current: bool = True) -> BuildResult:
         manifests.make_current(store, build_id)
     for message in plan.messages:
         log.warning("%s", message)
+    rejected = {(row["source"], row["path"]) for row in rejects}
     return BuildResult(
         corpus=store.root,
         build_id=build_id,
@@ -170,8 +171,7 @@ def publish_build(plan: Plan, *, current: bool = True) -> BuildResult:
         n_tracks=len(tracks),
         built_hours=built_s / 3600,
         reused_hours=max(0.0, round(manifest.hours - built_s / 3600, 9)),
-        rejected_hours=sum(plan.durations_s.get(key, 0.0) for key in {(r["source"], r["path"]) for r in rejects})
-        / 3600,
+        rejected_hours=sum(plan.durations_s.get(key, 0.0) for key in rejected) / 3600,
         rejects=dict(Counter(row["reason"] for row in rejects).most_common()),
         hours_by_split=dict(hours),
     )
@@ -197,6 +197,18 @@ def _collect(plan: Plan) -> tuple[list[dict[str, Any]], list[dict[str, str]], di
                 built_s += row["duration_s"] * (unit.key in new)
     unique = {(row["source"], row["path"], row["reason"]): row for row in rejects}
     return tracks, [unique[key] for key in sorted(unique)], files, built_s
+
+
+def _table_bytes(rows: list[dict[str, Any]], columns: pa.Schema) -> bytes:
+    """Parquet holds only UTF-8, so the bytes of a file name in some old code page are written as escapes."""
+
+    def storable(value: Any) -> Any:
+        if isinstance(value, str) and not value.isascii():
+            return value.encode(errors="surrogateescape").decode(errors="backslashreplace")
+        return list(map(storable, value)) if isinstance(value, list) else value
+
+    rows = [{name: storable(value) for name, value in row.items()} for row in rows]
+    return parquet_bytes(pa.Table.from_pylist(rows, columns))
 
 
 def _nothing_usable(plan: Plan, rejects: Sequence[dict[str, str]]) -> str:
