@@ -45,5 +45,5 @@ def test_stems_train_a_model_that_f0_tables_score(tmp_path):
     notemill.build(tmp_path / "recipe.toml", corpus, workers=0)
     # Each song and its two remixes, clean and as one variant.
     assert table(corpus, "tracks").groupby("origin").size().to_dict() == {"f0": 24, "given": 1}
-    notemill.train(corpus, model, workers=0)
+    notemill.train(corpus, model, workers=1)
     assert notemill.evaluate(model, corpus, workers=0).overall["overall"] > 0.8
