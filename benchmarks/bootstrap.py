@@ -27,7 +27,6 @@ COLUMNS = ("onset_f1", "frame_f1", "e_tot", "e_subs", "e_miss", "e_fa")
 class System(NamedTuple):
     sources: dict[str, Any]
     teacher: str | None = "rendered"  # The system whose model labels its sources.
-    augment: bool = True
 
 
 def unlabeled(**keys: Any) -> dict[str, Any]:
@@ -35,20 +34,17 @@ def unlabeled(**keys: Any) -> dict[str, Any]:
 
 
 SYSTEMS = {
-    "plain": System({"rendered": RENDERED}, teacher=None, augment=False),
     "rendered": System({"rendered": RENDERED}, teacher=None),
     "knn": System(unlabeled(labeller="knn")),
     "margin": System(unlabeled(labeller="margin")),
     "hmm": System(unlabeled()),
     "scored": System({"rendered": RENDERED, "scored": SCORED}),
-    "scored-alone": System({"scored": SCORED}),
     "both": System(unlabeled() | {"scored": SCORED}),
-    "both-again": System(unlabeled() | {"scored": SCORED}, teacher="both"),
 }
 
 
 def recipe_of(system: System) -> Recipe:
-    table = {"augment": system.augment, "train": TRAIN, "sources": system.sources | HELD_OUT}
+    table = {"train": TRAIN, "sources": system.sources | HELD_OUT}
     return parse_recipe(table, folder=str(PIANO))
 
 

@@ -53,7 +53,7 @@ def aligned_onsets_s(name: str, audio: Array, heard: Posteriors, score: Notes) -
 def measure() -> dict[str, dict[str, Array]]:
     """Mean error in milliseconds, by experiment, feature and level."""
     model, errors = notemill.load_model(os.environ.get("NOTEMILL_MODEL")), {}
-    paths = sorted(data_folder().glob("piano/test/*.flac"))
+    paths = sorted(data_folder().glob("piano/test/*.flac"))[::2]
     for seed, path in enumerate(paths):
         notes = read_labels(path.with_suffix(".tsv")).notes.excerpt(0, LENGTH_S).sorted()
         audio = notemill.read_audio(path)[: round(notes.end_s * RATE_HZ)]

@@ -11,6 +11,7 @@ import soundfile
 import notemill
 from alignment_music import played, written
 from notemill.cli.main import main
+from notemill.cli.run import print_run
 from notemill.dsp.synthesis import render_notes
 from notemill.formats.midi import midi_bytes
 from notemill.models.pseudo import Teacher
@@ -84,6 +85,12 @@ def test_a_round_builds_only_what_a_model_labels_and_caps_the_pseudo_labels(fini
     assert result.build.built_hours == pytest.approx(hours["aligned"] + hours["pseudo"])
     assert hours["pseudo"] <= 0.2 * hours.sum() + result.build.rejected_hours
     assert result.build.rejects == {"wrong_score": 1}
+
+
+def test_the_summary_has_a_row_for_each_round(finished, capsys):
+    print_run(finished[1])
+    lines = capsys.readouterr().out.split("\n\n")[1].splitlines()
+    assert [line.split()[:2] for line in lines] == [["Round", "Kept"], ["0", "yes"], ["1", "yes"], ["2", "no"]]
 
 
 def test_a_round_that_ties_is_dropped_and_readers_never_see_it(recipe, finished, tmp_path, monkeypatch):

@@ -132,7 +132,7 @@ def _banded_path(x: Array, y: Array, starts: Array, stops: Array, diagonal_weigh
             likeness = np.float32(0)
             for k in range(x.shape[1]):
                 likeness += x[i, k] * y[j, k]
-            cost = 1.0 - likeness
+            cost = 1.0 - float(likeness)
             total, step = corner + diagonal_weight * cost, _BOTH
             if totals[j] + cost < total:
                 total, step = totals[j] + cost, _X_ONLY

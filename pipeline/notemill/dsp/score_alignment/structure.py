@@ -50,8 +50,8 @@ def find_structure(heard: Posteriors, score: Notes) -> tuple[int, list[Span]]:
     by_gain = sorted(_SEMITONES, key=lambda shift: -_follow(survey, score, shift, paces[-1], _SURVEY_HOP_FRAMES)[1])
     probe = _probe(rows, HOP_FRAMES)
     tried = {
-        choice: _follow(probe, score, *choice, HOP_FRAMES)[1]
-        for choice in product(dict.fromkeys([0, *by_gain[:_SHORTLIST]]), paces)
+        (shift, pace): _follow(probe, score, shift, pace, HOP_FRAMES)[1]
+        for shift, pace in product(dict.fromkeys([0, *by_gain[:_SHORTLIST]]), paces)
     }
     shift, pace = max(tried, key=lambda choice: tried[choice] * (1 if choice[0] else _AS_WRITTEN_BONUS))
     # The better the model hears this recording, the more a passage must resemble the score to count as it.
