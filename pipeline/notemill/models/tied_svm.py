@@ -40,7 +40,6 @@ class TiedSVM(Transcriber):
     """
 
     feature_sets = ("spectra",)
-    end_lag_s_ = 0.0
 
     def __init__(
         self,
