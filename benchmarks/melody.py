@@ -1,7 +1,4 @@
-"""F0, stem alignment and melody figures: python benchmarks/melody.py [f0|f0_speed|f0_spoilt|alignment|hour|lead|melody]
-
-`melody` takes a model's folder as a further argument, and otherwise runs examples/melody.toml first.
-"""
+"""F0 and stem alignment figures: python benchmarks/melody.py [f0|f0_spoilt|alignment|hour|lead]"""
 
 from __future__ import annotations
 
@@ -17,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import soxr
-from harness import EXAMPLES, cpu_seconds, data_folder, hardware, peer_speed, score
+from harness import data_folder, hardware, peer_speed, score
 
 import notemill
 from notemill.dsp import acoustics, remix
@@ -48,18 +45,6 @@ def f0() -> dict[str, dict[str, float]]:
                 shutil.copy(labels, out / "untuned")
         truths = {"karaoke": truth / "melody-stems", "ensemble": truth / "ensemble-stems", "untuned": out / "untuned"}
         return {name: score("melody", labels, out) for name, labels in truths.items()}
-
-
-def f0_speed() -> dict[str, float]:
-    """Seconds of audio per CPU second from file to file, beside SwiftF0 on the same files."""
-    files = karaoke_files()
-    with tempfile.TemporaryDirectory() as out:
-        spent_s = cpu_seconds(
-            lambda: notemill.f0(files, out, channel="right"), warm_up=lambda: notemill.f0(files[0], out)
-        )
-        peer = peer_speed("swift-f0", out, files)
-    ours = sum(soundfile.info(file).duration for file in files) / spent_s
-    return {"notemill": round(ours), "swift-f0": peer, "ratio": round(ours / peer, 1)}
 
 
 def f0_spoilt() -> dict[str, dict[str, float]]:
@@ -156,18 +141,8 @@ def lead() -> dict[str, int]:
     return {"files": len(files), "found": n_found}
 
 
-def melody(model: str | Path | None = None) -> dict[str, float]:
-    """score.py's figures on the melody test set."""
-    test = data_folder() / "melody/test"
-    with tempfile.TemporaryDirectory() as folder:
-        if model is None:
-            notemill.run(EXAMPLES / "melody.toml", folder)
-        notemill.transcribe(test, f"{folder}/heard", model=model or f"{folder}/model")
-        return score("melody", test, f"{folder}/heard")
-
-
 if __name__ == "__main__":
-    BENCHMARKS = {each.__name__: each for each in (f0, f0_speed, f0_spoilt, alignment, hour, lead, melody)}
+    BENCHMARKS = {each.__name__: each for each in (f0, f0_spoilt, alignment, hour, lead)}
     print(hardware())
-    for name in sys.argv[1:2] or BENCHMARKS:
-        print(name, json.dumps(BENCHMARKS[name](*sys.argv[2:])), flush=True)
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(name, json.dumps(BENCHMARKS[name]()), flush=True)

@@ -18,9 +18,9 @@ from pathlib import Path
 
 import pytest
 
+from mixed_music import mixed_run
 from notemill.cli.main import _parse, main
 from notemill.workflows.recipe import parse_recipe
-from show_music import mixed_run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import sine_clip
+from mixed_music import corpus_of
 from notemill import UsageError
 from notemill.corpus.picture import spectrogram_rgb
 from notemill.music import Clip, Notes
-from show_music import corpus_of
 
 matplotlib.use("Agg")
 LENGTHS = (250, 100, 37)  # frames

@@ -138,7 +138,7 @@ def topology(tmp_path):
 @pytest.mark.slow
 def test_the_services_build_retrain_and_bootstrap(topology):
     airflow, data = topology
-    make_project(data, 2)
+    make_project(data, 6)
     airflow.run("build_corpus")
     airflow.finished("retrain", 0)
     first = notemill.load_model(data / "out/model").model_id
@@ -146,7 +146,8 @@ def test_the_services_build_retrain_and_bootstrap(topology):
     for number in range(2):
         audio = render_notes(piano_etude(rng_of("unlabeled", number), 10))
         soundfile.write(data / f"concert{number}.flac", 0.5 * audio / abs(audio).max(), RATE_HZ)
-    more = '[sources.concerts]\nkind = "unlabeled"\npath = "*.flac"\nmax_share = 1.0\n[bootstrap]\nrounds = 2\n'
+    more = '[sources.concerts]\nkind = "unlabeled"\npath = "*.flac"\nmax_share = 1.0\n'
+    more += "min_margin = 0.0\n[bootstrap]\nrounds = 2\n"  # So small a model is sure of little.
     (data / "recipe.toml").write_text(RECIPE + more)
     done = airflow.run("bootstrap")
     assert {"pseudo_labels.build", "train_and_judge"} <= set(done)

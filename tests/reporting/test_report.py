@@ -6,12 +6,12 @@ import pytest
 
 import notemill
 from helpers import sine_clip
+from mixed_music import corpus_of, mixed_run
 from notemill.cli.main import main
 from notemill.music import Clip, Notes
 from notemill.reporting.coverage import coverage_of
 from notemill.reporting.mistakes import INTERVALS, melody_mistakes, note_mistakes
 from notemill.reporting.passages import choose_passages
-from show_music import corpus_of, mixed_run
 
 MARKUP = "\"'><img src=x onerror=alert(1)></script>{{ 7 * 7 }}&amp;"
 CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]

@@ -6,9 +6,9 @@ from scipy import stats
 
 import notemill
 from helpers import SMALL_FONT, write_midi
+from mixed_music import etude, write_recording, write_table
 from notemill.cli.main import main
 from notemill.reporting.worth import paired_interval
-from show_music import etude, write_recording, write_table
 
 RECIPE = f"""
 [augment]

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import notemill
 from helpers import sine_clip, write_midi
+from mixed_music import corpus_of, mixed_run
 from notemill.formats.midi import parse_performance, sounding_notes
 from notemill.music import Notes
 from notemill.workflows.export_files import pedalled_midi_bytes
-from show_music import corpus_of, mixed_run
 
 MAESTRO_COLUMNS = "canonical_composer,canonical_title,split,year,midi_filename,audio_filename,duration"
 GAP = np.arange(200) // 20 != 4  # 0.8 s to 1 s

@@ -7,6 +7,7 @@ import pytest
 
 import notemill
 from helpers import SMALL_FONT, sine_clip, write_midi
+from mixed_music import etude, mixed_run, tune, with_rubato, write_audio, write_recording, write_table
 from notemill.cli.main import main
 from notemill.dsp.synthesis import render_notes
 from notemill.formats.labels import f0_csv_bytes
@@ -14,7 +15,6 @@ from notemill.music import Notes, midi_to_hz
 from notemill.sources.base import Input
 from notemill.sources.split_table import with_listed_splits
 from notemill.workflows.recipe import load_recipe
-from show_music import etude, mixed_run, tune, with_rubato, write_audio, write_recording, write_table
 
 
 @pytest.fixture

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT_S = 20
 _LOCAL_CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",
+    # Dask's own value makes glibc map and unmap every array, which doubles the time spent in the kernel.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # A long native call must not look like a dead worker.
 }
