@@ -35,7 +35,15 @@ def test_the_pedal_decides_where_reference_notes_end():
 def test_matching_in_runs_agrees_with_mir_eval_on_the_whole(seed, count):
     rng = np.random.default_rng(seed)
     onsets_s = rng.uniform(0, 20, (2, count))
-    ref, est = (Notes.of(times_s, times_s + 0.3, rng.integers(60, 64, count)) for times_s in onsets_s)
+    ref, est = (Notes.of(at_s, at_s + rng.uniform(0.1, 0.4, count), rng.integers(60, 64, count)) for at_s in onsets_s)
     sides = [part for n in (ref, est) for part in (np.c_[n.onset_s, n.release_s], midi_to_hz(n.pitch))]
-    expected = mir_eval.transcription.precision_recall_f1_overlap(*sides, offset_ratio=None)[2]
-    assert note_scores(ref, est, labelled=np.ones(2100, dtype=bool))["onset_f1"] == pytest.approx(expected)
+    scores = note_scores(ref, est, labelled=np.ones(2100, dtype=bool))
+    for name, offset_ratio in (("onset_f1", None), ("offset_f1", 0.2)):
+        expected = mir_eval.transcription.precision_recall_f1_overlap(*sides, offset_ratio=offset_ratio)[2]
+        assert scores[name] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("release_s", [1, 2])
+def test_either_of_two_notes_in_unison_may_be_the_one_that_ends_right(release_s):
+    scores = note_scores(Notes.of([0, 0], [1, 2], 60), Notes.of(0, release_s, 60), labelled=EVERYWHERE)
+    assert scores["offset_f1"] == pytest.approx(2 / 3)

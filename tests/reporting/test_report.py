@@ -9,7 +9,7 @@ from helpers import sine_clip
 from mixed_music import corpus_of, mixed_run
 from notemill.cli.main import main
 from notemill.music import Clip, Notes
-from notemill.reporting.coverage import coverage_of
+from notemill.reporting.coverage import conditions_of, coverage_of
 from notemill.reporting.mistakes import INTERVALS, melody_mistakes, note_mistakes
 from notemill.reporting.passages import choose_passages
 
@@ -164,6 +164,20 @@ def test_coverage_counts_only_what_is_labelled(tmp_path):
     coverage = coverage_of(corpus_of(tmp_path, [clip]))
     assert coverage.by_pitch_s[[60, 64]] == pytest.approx([2, 2])
     assert coverage.by_polyphony_s[:4] == pytest.approx([0, 2, 1, 0])
+
+
+def test_the_figures_are_those_of_the_tracks_shown(tmp_path):
+    corpus = corpus_of(tmp_path / "c", [sine_clip(0.5, 1, 60)] * 3, source="abb", snr_db=[5.0, 5.0, None])
+    notemill.report(corpus.filter(source="b"), tmp_path / "r.html")
+    assert "<b>2</b> notes" in (tmp_path / "r.html").read_text()
+    assert conditions_of(corpus)["Music over noise"] == {"0 to 10 dB": 4}
+
+
+def test_a_file_of_rounds_that_is_not_notemills_is_passed_over(tmp_path):
+    (tmp_path / "rounds.json").write_text('{"boxing": 12}')
+    corpus = corpus_of(tmp_path / "c", [sine_clip(0.5, 1, 60)], split=["test"])
+    notemill.report(corpus, tmp_path / "r.html", model="starter")
+    assert 'id="model"' in (tmp_path / "r.html").read_text()
 
 
 def counts(by_place, places=range(128)):

@@ -36,10 +36,7 @@ def card_markdown(corpus: Corpus, *, formats: list[str], audio_format: str, filt
         ("metadata.json", "The same, by column, as in MAESTRO"),
         ("unlabelled.csv", "A row for each passage whose truth is unknown"),
     ]
-    conditions = [
-        (title, ", ".join(f"{escaped(name)} ({duration(s)})" for name, s in list(seconds.items())[:_MOST_VALUES]))
-        for title, seconds in conditions_of(corpus).items()
-    ]
+    conditions = [(title, _values(seconds)) for title, seconds in conditions_of(corpus).items()]
     chosen = "; ".join(f"{name}: {escaped(str(value))}" for name, value in filters.items())
     blocks = [
         f"# Audio labelled for {'note' if manifest.task == 'notes' else 'melody'} transcription",
@@ -56,6 +53,11 @@ def card_markdown(corpus: Corpus, *, formats: list[str], audio_format: str, filt
         "\n".join(f"- {limit}" for limit in _limits(corpus)),
     ]
     return "\n\n".join(blocks) + "\n"
+
+
+def _values(seconds: Mapping[str, float]) -> str:
+    shown = ", ".join(f"{escaped(name)} ({duration(seconds[name])})" for name in list(seconds)[:_MOST_VALUES])
+    return shown if len(seconds) <= _MOST_VALUES else f"{shown} and {len(seconds) - _MOST_VALUES} more"
 
 
 def _sources(corpus: Corpus) -> Iterator[list[str]]:

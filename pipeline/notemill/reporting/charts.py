@@ -12,6 +12,10 @@ from numpy.typing import ArrayLike
 
 from notemill.reporting.wording import duration
 
+_LEAP_SEMITONES = 3
+_CURVE_MIDDLE, _CURVE_HEIGHT = 47, 55  # They leave room for the scores above it and the ticks below.
+_LEAST_SPAN = 0.02
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -64,8 +68,11 @@ def bars(seconds: Mapping[str, Mapping[str, float]], most: int) -> list[dict[str
 
 def curve(values: Sequence[float]) -> list[tuple[float, float]]:
     """Points from the top left. The axis spans at least two points in a hundred, so that noise looks small."""
-    middle, span = (max(values) + min(values)) / 2, max(max(values) - min(values), 0.02)
-    return [(100 * (i + 0.5) / len(values), 55 - 65 * (value - middle) / span) for i, value in enumerate(values)]
+    middle, span = (max(values) + min(values)) / 2, max(max(values) - min(values), _LEAST_SPAN)
+    return [
+        (100 * (i + 0.5) / len(values), _CURVE_MIDDLE - _CURVE_HEIGHT * (value - middle) / span)
+        for i, value in enumerate(values)
+    ]
 
 
 def round_up(value: float) -> float:
@@ -78,7 +85,7 @@ def melody_path(melody: Sequence[float]) -> str:
     """An SVG path with frames along x and pitch along y, broken at rests and leaps."""
     steps = zip([0.0, *melody], melody, strict=False)
     return "".join(
-        f"{'L' if abs(pitch - before) < 3 else 'M'}{frame} {pitch}"
+        f"{'L' if abs(pitch - before) < _LEAP_SEMITONES else 'M'}{frame} {pitch}"
         for frame, (before, pitch) in enumerate(steps)
         if pitch
     )

@@ -77,13 +77,23 @@ def _labelled_roll(track: Track, *, pedal: bool) -> Array:
 def _acoustics(row: Mapping[str, Any]) -> list[str]:
     applied = [name for name in ("room", "microphone", "noise") if row[name]]
     applied = [name if row[name] == "generated" else f"{name}: {row[name]}" for name in applied]
-    return [*applied, *["detuned"] * bool(row["detune_percent"])] or [""]
+    if row["detune_percent"]:
+        applied.append("detuned")
+    return applied or [""]
+
+
+def _snr_band(row: Mapping[str, Any]) -> list[tuple[int, int]]:
+    if row["snr_db"] is None:
+        return []
+    low_db = 10 * int(row["snr_db"] // 10)
+    return [(low_db, low_db + 10)]
 
 
 def _program_name(program: str) -> str:
     return str(program_name(int(program)))
 
 
+# A title, a track's values, and a value's label. A false value means that the condition does not apply.
 _CONDITIONS: dict[str, tuple[Callable[[Mapping[str, Any]], Iterable[Any]], Callable[[Any], str]]] = {
     "SoundFont": (lambda row: [row["soundfont"]], lambda name: name or "recorded"),
     "Rendered instrument": (lambda row: map(str, json.loads(row["conditions"]).get("programs", ())), _program_name),
@@ -92,8 +102,5 @@ _CONDITIONS: dict[str, tuple[Callable[[Mapping[str, Any]], Iterable[Any]], Calla
         lambda row: [row["pitch_shift_semitones"]],
         lambda n: f"{n:+} st".replace("-", "−") if n else "none",
     ),
-    "Music over noise": (
-        lambda row: [] if row["snr_db"] is None else [10 * int(row["snr_db"] // 10)],
-        lambda db: f"{db} to {db + 10} dB",
-    ),
+    "Music over noise": (_snr_band, lambda band_db: "{} to {} dB".format(*band_db)),
 }

@@ -39,5 +39,5 @@ def d_prime(recall: float, false_alarm: float) -> float:
 
     Rates are kept 0.1% from 0 and 1, so it is always finite. For a set of tracks, give it their mean rates.
     """
-    hit, miss = (NormalDist().inv_cdf(min(max(rate, 0.001), 0.999)) for rate in (recall, false_alarm))
-    return hit - miss
+    z_recall, z_false_alarm = (NormalDist().inv_cdf(min(max(rate, 0.001), 0.999)) for rate in (recall, false_alarm))
+    return z_recall - z_false_alarm

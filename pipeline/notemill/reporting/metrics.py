@@ -8,7 +8,7 @@ from mir_eval import multipitch, transcription, util
 from notemill.models.scoring import f1, match_onsets
 from notemill.music import Array, Notes, to_frames
 
-_OFFSET_RATIO, _OFFSET_TOLERANCE_S = 0.2, 0.05
+_SHORTEST_S = 0.001  # mir_eval needs every note to have a length.
 _ALL_PITCHES = range(128)
 
 
@@ -42,13 +42,21 @@ def frame_scores(ref_roll: Array, est_roll: Array) -> dict[str, float]:
     return {name: float(value) for name, value in scores.items()}
 
 
+def labelled_attacks(notes: Notes, labelled: Array) -> Notes:
+    """The notes that are struck in a frame whose truth is known."""
+    return notes[~notes.tied & labelled[to_frames(notes.onset_s).clip(0, len(labelled) - 1)]]
+
+
 def _note_level(ref: Notes, est: Notes, labelled: Array, pedal: bool) -> dict[str, float]:
-    ref, est = (n[~n.tied & labelled[to_frames(n.onset_s).clip(0, len(labelled) - 1)]] for n in (ref, est))
+    ref, est = labelled_attacks(ref, labelled), labelled_attacks(est, labelled)
     pairs = match_onsets(ref, est)
-    ref_s = np.c_[ref.onset_s, np.maximum(ref.offset_s if pedal else ref.release_s, ref.onset_s + 1e-3)]
-    est_s = np.c_[est.onset_s, np.maximum(est.release_s, est.onset_s + 1e-3)]
-    tolerance_s = np.maximum(_OFFSET_RATIO * (ref_s[:, 1] - ref_s[:, 0]), _OFFSET_TOLERANCE_S)
-    n_ended_right = (np.abs(ref_s[pairs[:, 0], 1] - est_s[pairs[:, 1], 1]) <= tolerance_s[pairs[:, 0]]).sum()
+    ref_s = np.c_[ref.onset_s, np.maximum(ref.offset_s if pedal else ref.release_s, ref.onset_s + _SHORTEST_S)]
+    est_s = np.c_[est.onset_s, np.maximum(est.release_s, est.onset_s + _SHORTEST_S)]
+    # Matched afresh: of two notes in unison, the one that onsets alone chose may not be the one that ends right.
+    n_ended_right = sum(
+        _n_matches(ref_s[ref.pitch == pitch], est_s[est.pitch == pitch])
+        for pitch in np.intersect1d(ref.pitch, est.pitch)
+    )
     precision = len(pairs) / len(est) if len(est) else float(not len(ref))
     recall = len(pairs) / len(ref) if len(ref) else float(not len(est))
     return {
@@ -58,3 +66,8 @@ def _note_level(ref: Notes, est: Notes, labelled: Array, pedal: bool) -> dict[st
         "overlap": float(transcription.average_overlap_ratio(ref_s, est_s, pairs.tolist())),
         "offset_f1": f1(n_ended_right, len(ref), len(est)),
     }
+
+
+def _n_matches(ref_s: Array, est_s: Array) -> int:
+    """Of notes of one pitch, the pairs whose onsets and ends both agree."""
+    return len(transcription.match_notes(ref_s, np.ones(len(ref_s)), est_s, np.ones(len(est_s))))

@@ -10,6 +10,7 @@ import numpy as np
 from notemill.corpus.track import Track
 from notemill.models.scoring import ONSET_TOLERANCE_S, match_onsets
 from notemill.music import Array, Notes, Posteriors, hz_to_midi, to_frames
+from notemill.reporting.metrics import labelled_attacks
 
 WIDEST_INTERVAL = 31  # semitones: the sixth partial
 INTERVALS = range(-WIDEST_INTERVAL, WIDEST_INTERVAL + 1)
@@ -40,7 +41,7 @@ def mistakes_in(track: Track, heard: Posteriors) -> Mistakes:
 
 def note_mistakes(ref: Notes, est: Notes, labelled: Array) -> Mistakes:
     """A mistake counts once at the interval to each other true note that sounds as it starts."""
-    struck, est = (n[~n.tied & labelled[to_frames(n.onset_s).clip(0, len(labelled) - 1)]] for n in (ref, est))
+    struck, est = labelled_attacks(ref, labelled), labelled_attacks(est, labelled)
     pairs = match_onsets(struck, est)
     missed = struck[np.setdiff1d(np.arange(len(struck)), pairs[:, 0])]
     extra = est[np.setdiff1d(np.arange(len(est)), pairs[:, 1])]

@@ -7,7 +7,7 @@ import hashlib
 import json
 import posixpath
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -25,6 +25,10 @@ from notemill.reporting.mistakes import INTERVALS, Mistakes
 from notemill.reporting.wording import counted, duration, note_name, shortened
 
 _MOST_ROWS = 24  # of a chart or a table
+_MOST_CONDITIONS = 13  # of one chart: every pitch shift within half an octave
+_MOST_TAGS = 12
+_NOTABLY_UNLABELLED = 0.01  # of the audio
+_REJECT_MARKUP_BYTES = 200
 _MOST_REASONS, _MOST_REJECTS, _MOST_REJECT_BYTES = 50, 5000, 3_000_000
 _SCORE_NAMES = {
     "onset_f1": "Onset F1",
@@ -50,7 +54,7 @@ class ModelScores:
     rows: Sequence[tuple[str, int, Mapping[str, float]]]  # A name, its tracks and its scores. The last is of them all.
     mistakes: Mistakes
     n_seen_pieces: int  # Scored pieces that it was trained on.
-    rounds: Sequence[tuple[int, float, bool]]  # The bootstrap's: number, validation score, and whether it was kept.
+    rounds: Sequence[tuple[int, float, bool]] = ()  # The bootstrap's: number, validation score, and whether kept.
 
 
 def page_html(corpus: Corpus, scores: ModelScores | None = None) -> str:
@@ -62,12 +66,14 @@ def page_html(corpus: Corpus, scores: ModelScores | None = None) -> str:
     environment.filters.update(shortened=shortened, counted=counted, note_name=note_name, clock=wording.clock)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     folder, name = posixpath.split(corpus.store.root)
+    if name == "corpus":  # As `run` leaves it, in a folder whose name says more.
+        name = posixpath.basename(folder) or name
     train, held_out = corpus.filter(split="train"), corpus.filter(split=SPLITS[1:])
     return environment.from_string(template).render(
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        name=posixpath.basename(folder) or name if name == "corpus" else name,
+        name=name,
         manifest=corpus.manifest,
         splits=[split for split in SPLITS if len(corpus.filter(split=split))],
         origins=wording.ORIGINS,
@@ -77,7 +83,7 @@ def page_html(corpus: Corpus, scores: ModelScores | None = None) -> str:
         passages=list(_passages(corpus)),
         coverage=_coverage(train, held_out),
         conditions={
-            title: charts.bars({name: {"train": value} for name, value in seconds.items()}, 13)
+            title: charts.bars({name: {"train": value} for name, value in seconds.items()}, _MOST_CONDITIONS)
             for title, seconds in conditions_of(train).items()
         },
         rejects=_rejects(corpus),
@@ -86,13 +92,12 @@ def page_html(corpus: Corpus, scores: ModelScores | None = None) -> str:
 
 
 def _figures(corpus: Corpus, scores: ModelScores | None) -> list[tuple[str, str]]:
-    counts = corpus.manifest.counts
     clean_s = 3600 * corpus.filter(augmented_from=None).hours
     figures = [(duration(3600 * corpus.hours), "of audio")]
     figures += [(duration(clean_s), "before augmentation")] if clean_s < 3600 * corpus.hours else []
     numbers = {"piece": len({track.row["piece_id"] for track in corpus}), "track": len(corpus)}
-    numbers |= {"note": counts["notes"]} if corpus.manifest.task == "notes" else {}
-    numbers |= {"reject": counts["rejects"]}
+    numbers |= {"note": sum(track.row["n_notes"] for track in corpus)} if corpus.manifest.task == "notes" else {}
+    numbers |= {"reject": corpus.manifest.counts["rejects"]}
     figures += [(f"{count:,}", noun + "s" * (count != 1)) for noun, count in numbers.items()]
     if scores:
         headline = next(key for key in _SCORE_NAMES if key in scores.rows[-1][2])
@@ -111,7 +116,7 @@ def _cautions(corpus: Corpus, scores: ModelScores | None) -> Iterator[str]:
     if empty := [name for name in corpus.manifest.recipe["sources"] if name not in used]:
         yield f"The recipe has sources that gave no tracks: {shortened(', '.join(empty), 200)}."
     unlabelled_s = sum(track.duration_s - track.row["labelled_s"] for track in corpus)
-    if unlabelled_s >= 36 * corpus.hours:
+    if unlabelled_s >= _NOTABLY_UNLABELLED * 3600 * corpus.hours:
         yield f"{duration(unlabelled_s)} of the audio is unlabelled. It is not silence, and training skips it."
     if scores and scores.n_seen_pieces:
         yield f"The model was trained on {counted(scores.n_seen_pieces, 'piece')} that it is scored on."
@@ -134,7 +139,7 @@ def _passages(corpus: Corpus) -> Iterator[dict[str, Any]]:
                 "start_s": passage.start_s,
                 "confidence": passage.confidence,
                 "melody_path": charts.melody_path(packed["sound"]["melody"]),
-                "tags": [shortened(tag, 120) for tag in _tags(row)][:12],
+                "tags": [shortened(tag, 120) for tag in _tags(row)][:_MOST_TAGS],
             }
             advance(1)
 
@@ -173,7 +178,7 @@ def _coverage(train: Corpus, held_out: Corpus) -> dict[str, Any]:
     }
 
 
-def _pitch_chart(series: Mapping[str, Array], show: Any) -> charts.Columns:
+def _pitch_chart(series: Mapping[str, Array], show: Callable[[float], str]) -> charts.Columns:
     """Over the whole octaves that hold anything."""
     used = np.flatnonzero(np.any(list(series.values()), axis=0))
     low, high = (int(used[0]), int(used[-1])) if len(used) else (48, 72)
@@ -195,7 +200,9 @@ def _rejects(corpus: Corpus) -> list[dict[str, Any]]:
             {key: shortened(row[key], 400) for key in ("source", "path", "cause", "remedy")}
             for row in rows[: max(1, _MOST_REJECTS // len(by_reason))]
         ]
-        sizes = np.cumsum([200 + len(escape("".join(row.values())).encode(errors="replace")) for row in shown])
+        sizes = np.cumsum(
+            [_REJECT_MARKUP_BYTES + len(escape("".join(row.values())).encode(errors="replace")) for row in shown]
+        )
         shown = shown[: max(1, int(np.searchsorted(sizes, _MOST_REJECT_BYTES / len(by_reason))))]
         remedy = Counter(row["remedy"] for row in shown).most_common(1)[0][0]
         groups.append({"reason": reason, "count": len(rows), "remedy": remedy, "rows": shown})

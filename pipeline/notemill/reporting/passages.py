@@ -72,7 +72,7 @@ def least_confident(track: Track) -> Passage:
     n_labelled, busy = by_window(np.ones(track.n_frames)), by_window(activity)
     confidence = by_window(frames.confidence) / n_labelled.clip(1)
     is_thin = (n_labelled < 0.5 * n_labelled.max()) | (busy < 0.25 * busy.max())
-    best = np.lexsort((-busy, confidence.round(3), is_thin))[0]
+    best = np.lexsort((-busy, confidence.round(3), is_thin))[0]  # A window starts at each second.
     return Passage(track, float(best), float(confidence[best]))
 
 
