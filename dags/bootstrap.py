@@ -28,7 +28,7 @@ def bootstrap() -> None:
             recipe, out = load_recipe(location(params, "recipe")), location(params, "out")
             first = adopt_current(out)
             if first is None and (plan := plan_round(recipe, out, 0, pool)):
-                run_pending(plan, plan.pending, pool)
+                run_pending(plan, pool)
                 first, _built = finish_round(plan, out, 0, pool)
         log.info("Starting from %s", first)
 

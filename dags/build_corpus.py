@@ -26,11 +26,12 @@ def build_corpus() -> None:
         params = context["params"]
         if context["dag_run"].run_type == "scheduled" and not (params["recipe"] or params["out"]):
             raise AirflowSkipException("Set NOTEMILL_RECIPE and NOTEMILL_OUT to give scheduled runs something to do.")
+        from notemill.workflows.bootstrap import corpus_folder
         from notemill.workflows.plan import plan_build
         from notemill.workflows.recipe import load_recipe
 
         with working(params) as pool:
-            recipe, corpus = load_recipe(location(params, "recipe")), f"{location(params, 'out').rstrip('/')}/corpus"
+            recipe, corpus = load_recipe(location(params, "recipe")), corpus_folder(location(params, "out"))
             model = location(params, "model") if params["model"] else None
             return shared_out(plan_build(recipe, corpus, pool, model=model), params)
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import logging
 import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
@@ -32,7 +31,6 @@ STAGES = {
     "scores": "scores",
     "pseudo": "pseudo_labels",
 }
-_PROGRESS_INTERVAL_S = 30
 
 
 def setting(name: str, default: str = "") -> str:
@@ -95,8 +93,8 @@ def working(params: Mapping[str, Any], *, in_place: bool = False) -> Iterator[Po
     scheduler = params["scheduler"] or None
     workers = None if scheduler else 0 if in_place else params["workers"]
     try:
-        with progress.shown_by(_logged), open_pool(workers, scheduler) as pool:
-            pool.isolates = True
+        with progress.shown_by(progress.logged), open_pool(workers, scheduler) as pool:
+            pool.isolates = True  # Even with no cluster, a file that crashes must not end the task.
             yield pool
     except UsageError as error:
         raise AirflowFailException(str(error)) from None  # A mistake does not pass, so it is not tried again.
@@ -113,7 +111,7 @@ def shared_out(plan: Plan, params: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stages(planned: Any) -> list[TaskGroup]:
-    """A group for each stage. One with nothing to do is skipped, so what follows needs the rule `none_failed`."""
+    """A group for each stage. One with nothing to do is skipped, which the next task's trigger rule must allow."""
 
     @task(multiple_outputs=False)
     def batches(planned: dict[str, Any], stage: str) -> list[str]:
@@ -132,19 +130,3 @@ def stages(planned: Any) -> list[TaskGroup]:
             build.expand(file=batches(planned, stage))
         groups.append(group)
     return groups
-
-
-@contextmanager
-def _logged(label: str, total: float) -> Iterator[progress.Advance]:
-    began = last = time.monotonic()
-    done = 0.0
-
-    def advance(steps: float) -> None:
-        nonlocal done, last
-        done += steps
-        if (now := time.monotonic()) - last > _PROGRESS_INTERVAL_S and 0 < done < total:
-            last = now
-            log.info("%s: %.0f%%, about %.0f s left", label, 100 * done / total, (now - began) * (total - done) / done)
-
-    log.info("%s", label)
-    yield advance

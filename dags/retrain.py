@@ -25,14 +25,15 @@ def retrain() -> None:
 
     @task
     def train(out: str, **context: Any) -> str:
-        from notemill.workflows.promotion import train_candidate
+        from notemill.workflows.bootstrap import corpus_folder, model_folder
         from notemill.workflows.recipe import load_recipe
+        from notemill.workflows.train import train_candidate
 
         params = requests(context)[out]
         with working(params) as pool:
             recipe = load_recipe(location(params, "recipe")) if params["recipe"] else None
             method, parameters = (recipe.method, recipe.train) if recipe else (None, None)
-            file = train_candidate(f"{out}/corpus", f"{out}/model", pool, method=method, parameters=parameters)
+            file = train_candidate(corpus_folder(out), model_folder(out), pool, method=method, parameters=parameters)
         log.info("Trained %s", file)
         return file
 

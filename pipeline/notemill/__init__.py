@@ -11,19 +11,21 @@ from notemill.version import __version__
 
 # Each is imported when it is first used, so that importing notemill costs nothing.
 _PUBLIC = {
-    # One function a command.
+    # The functions behind the commands.
     "ablate": "workflows.ablate:ablate",
     "align": "workflows.align:align",
+    "align_stem": "workflows.stem_alignment:align_stem",
     "build": "workflows.build:build",
     "check": "workflows.check:check",
     "clean": "workflows.clean:clean",
     "demo": "workflows.demo:demo",
+    "estimate_build": "workflows.estimate:estimate_build",
     "evaluate": "workflows.evaluate:evaluate",
     "export": "workflows.export:export",
     "f0": "workflows.f0:f0",
     "init": "workflows.init:init",
     "methods": "workflows.methods:methods",
-    "model_versions": "workflows.promotion:versions",
+    "model_versions": "workflows.promotion:model_versions",
     "notes": "formats.notes:read_notes",
     "report": "workflows.report:report",
     "rollback": "workflows.promotion:rollback",

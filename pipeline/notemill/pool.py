@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import socket
 import uuid
 from collections import deque
@@ -17,7 +18,10 @@ from notemill.version import __version__
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+_MAX_BATCHES = 64
+_MAX_BATCH_SIZE = 200
 
 
 class Pool:
@@ -129,6 +133,12 @@ class Pool:
         if isinstance(item, Future):
             return client.submit(call, item, **options)
         return client.submit(partial(call, item), **options)
+
+
+def in_batches(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """Batches small enough to share out evenly, and large enough that scheduling them costs little."""
+    size = min(max(1, math.ceil(len(items) / _MAX_BATCHES)), _MAX_BATCH_SIZE)
+    return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def version_mismatch(who: str, theirs: str | None, clients: str) -> str:

@@ -1,9 +1,13 @@
 """How long jobs report their progress. Nothing is shown unless a display is installed."""
 
+import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
+log = logging.getLogger(__name__)
+_LOG_INTERVAL_S = 15
 Advance = Callable[[float], None]
 Display = Callable[[str, float], AbstractContextManager[Advance]]
 
@@ -23,3 +27,20 @@ def shown_by(display: Display) -> Iterator[None]:
         yield
     finally:
         _display.reset(token)
+
+
+@contextmanager
+def logged(label: str, total: float) -> Iterator[Advance]:
+    """The display for a log file: a line at the start, and one now and then."""
+    began = last = time.monotonic()
+    done = 0.0
+
+    def advance(steps: float) -> None:
+        nonlocal done, last
+        done += steps
+        if (now := time.monotonic()) - last > _LOG_INTERVAL_S and 0 < done < total:
+            last, left_s = now, round((now - began) * (total - done) / done)
+            log.info("%s: %.0f%%, %d:%02d left", label, 100 * done / total, *divmod(left_s, 60))
+
+    log.info("%s", label)
+    yield advance

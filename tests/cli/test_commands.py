@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -7,10 +8,13 @@ import pytest
 import soundfile
 
 import notemill
-from helpers import SMALL_FONT, midi_recipe
+from helpers import SMALL_FONT, midi_recipe, sine_clip
 from notemill.cli.main import COMMANDS, main
 from notemill.dsp.synthesis import render_notes
 from notemill.music import RATE_HZ, Notes
+from notemill.pool import Pool
+from notemill.storage import write_bytes
+from notemill.workflows.train import train_candidate
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +62,38 @@ def test_transcribe_keeps_namesakes_apart_and_goes_on_past_a_bad_file(tmp_path, 
         assert (note.pitch, note.start) == (pitch, pytest.approx(0.5, abs=0.02))
 
 
+@pytest.mark.parametrize(("command", "labels"), [("transcribe", "take.mid"), ("f0", "take.csv")])
+def test_a_guess_never_replaces_the_labels_beside_a_recording(tmp_path, capsys, command, labels):
+    soundfile.write(tmp_path / "take.wav", sine_clip(0.5, 1.5, 60).audio, RATE_HZ)
+    arguments = [command, str(tmp_path), "--out", str(tmp_path)]
+    assert (main(arguments), main(arguments)) == (0, 0)
+    (tmp_path / labels).write_text("corrected")
+    assert main(arguments) == 2
+    assert f"{labels}: this may be the recording's own labels" in capsys.readouterr().err
+    assert (tmp_path / labels).read_text() == "corrected"
+
+
+def test_namesakes_may_be_on_a_disk_and_in_a_store(tmp_path):
+    soundfile.write(tmp_path / "take.wav", sine_clip(0.5, 1.5, 60).audio, RATE_HZ)
+    write_bytes("memory://namesakes/take.wav", (tmp_path / "take.wav").read_bytes())
+    assert len(set(notemill.f0([tmp_path / "take.wav", "memory://namesakes/take.wav"], tmp_path / "out"))) == 2
+
+
+def test_a_letter_that_the_terminal_lacks_is_escaped(tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "été.wav", sine_clip(0.5, 1.5, 60).audio, RATE_HZ)
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["f0", f"{tmp_path}/été.wav", "--out", f"{tmp_path}/out"]) == 0
+    assert terminal.buffer.getvalue().endswith(b"\\xe9t\\xe9.csv\n")
+
+
+def test_parameters_overrule_some_keys_for_train_and_replace_the_table_for_a_dag(trained, tmp_path):
+    quick = {"landmarks": 20, "penalties": [1.0]}
+    notemill.train(trained / "corpus", tmp_path, parameters=quick, workers=0)
+    assert notemill.load_model(tmp_path).max_examples == 10000
+    candidate = train_candidate(trained / "corpus", tmp_path, Pool(), parameters=quick)
+    assert notemill.load_model(candidate).max_examples == notemill.TiedSVM().max_examples
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -67,6 +103,8 @@ def test_transcribe_keeps_namesakes_apart_and_goes_on_past_a_bad_file(tmp_path, 
         ("train midi --out m", "midi: there is no finished corpus here"),
         ("train . --out m", "Use ./corpus"),
         ("train corpus --out m --method tied", "Did you mean 'tied-svm'"),
+        ("train corpus --out corpus", "this is a corpus, which a model would damage"),
+        ("align a.wav b.wav --out c.wav", "End the name in .csv"),
         ("evaluate corpus model", "there is no model here"),
         ("transcribe nowhere.wav --out t", "nowhere.wav: there is no such file"),
         ("transcribe midi --out t", "there are no audio files here"),

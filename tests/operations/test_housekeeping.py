@@ -4,18 +4,19 @@ import json
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import pytest
 
 import notemill
+from notemill import progress
 from notemill.cli.main import main
 from notemill.corpus import leases
+from notemill.corpus.manifest import make_current
 from notemill.corpus.store import Store
 from notemill.pool import Pool
 from notemill.workflows import batches
 from notemill.workflows.cluster import open_pool
-from notemill.workflows.estimate import estimate_build
 from notemill.workflows.plan import plan_build
 from notemill.workflows.recipe import load_recipe
 from operations.kit import add_piece, make_project, rows
@@ -67,7 +68,24 @@ def test_clean_spares_builds_that_are_read_or_stand_behind_a_model(three_builds)
     with leases.holding(Store(str(corpus)), "read", build_id=b):
         assert notemill.clean(corpus, keep=1).kept_builds == [c, b, a]
     (corpus.parent / "model").rename(corpus.parent / "elsewhere")
-    assert notemill.clean(corpus, keep=1, models=[corpus.parent / "elsewhere"]).kept_builds == [c, a]
+    assert notemill.clean(corpus, keep=1, model=f"{corpus.parent}/elsewhere").kept_builds == [c, a]
+
+
+@pytest.mark.parametrize("command", ["check", "report --out r.html", "export --out e"])
+def test_clean_spares_the_build_that_a_command_is_reading(three_builds, monkeypatch, command):
+    _recipe, corpus, (a, _b, c) = three_builds
+    store, kept = Store(str(corpus)), []
+    make_current(store, a)
+
+    def build_and_clean(_label, _total):
+        make_current(store, c)
+        kept.append(notemill.clean(corpus, keep=1, dry_run=True).kept_builds)
+        return nullcontext(lambda _steps: None)
+
+    monkeypatch.chdir(corpus.parent)
+    with progress.shown_by(build_and_clean):
+        assert main([*command.split(), "corpus", "--quiet"]) == 0
+    assert kept[0] == kept[-1] == [c, a]
 
 
 def test_clean_leaves_a_running_build_alone(three_builds):
@@ -139,7 +157,7 @@ def test_a_stored_plan_is_json_and_each_step_can_be_repeated(tmp_path):
 def test_a_dry_run_foresees_the_build_and_writes_nothing(tmp_path, capsys):
     recipe, corpus = make_project(tmp_path, 12), tmp_path / "corpus"
     (tmp_path / "train/broken.mid").write_text("not MIDI")
-    estimate = estimate_build(recipe, corpus, workers=0)
+    estimate = notemill.estimate_build(recipe, corpus, workers=0)
     assert not corpus.exists()
     built = notemill.build(recipe, corpus, workers=0)
     assert [each.inputs_to_build for each in estimate.sources] == [1, 12]

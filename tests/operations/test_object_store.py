@@ -15,7 +15,7 @@ import notemill
 from notemill import storage
 from notemill.cli.main import main
 from notemill.pool import Pool
-from notemill.workflows import batches, promotion
+from notemill.workflows import batches
 from notemill.workflows.plan import plan_build
 from notemill.workflows.recipe import load_recipe
 from operations.kit import (
@@ -87,9 +87,9 @@ def test_everything_works_in_a_bucket_that_fails_now_and_then(s3, expected, capl
     batches.run_batch(*stages["render"], Pool())
     first, _counts = batches.publish_plan(folder, Pool())
     assert first.rejects == {}
-    trained, verdict = promotion.retrain(corpus, model, workers=0)
-    assert verdict.passed
-    assert [(each.model_id, each.status) for each in promotion.versions(model)] == [(trained.model_id, "current")]
+    trained = notemill.train(corpus, model, gate=True, workers=0)
+    assert trained.verdict.passed
+    assert [(each.model_id, each.status) for each in notemill.model_versions(model)] == [(trained.model_id, "current")]
     assert s3() > 20
     assert plain(read_as_documented(corpus)["frames"]) == expected["frames"]
 

@@ -34,7 +34,7 @@ def offer(model, folder, **lineage):
 
 
 def statuses(folder):
-    return {version.model_id: version.status for version in promotion.versions(folder)}
+    return {version.model_id: version.status for version in notemill.model_versions(folder)}
 
 
 def test_only_a_model_that_is_no_worse_becomes_current(made, tmp_path):

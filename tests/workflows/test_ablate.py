@@ -80,6 +80,10 @@ def test_ablate_finds_the_source_with_wrong_labels_and_does_no_work_twice(tmp_pa
     assert json.loads(capsys.readouterr().out) == result
     assert set(out.glob("corpus/shards/*/*")) == shards
 
+    monkeypatch.setattr("notemill.workflows.ablate.__version__", "99.0")  # Another release may train otherwise.
+    with pytest.raises(pytest.fail.Exception, match="trained again"):
+        main(command)
+
 
 def test_a_misspelt_name_or_parameter_is_refused_before_the_build(tmp_path):
     (recipe := tmp_path / "recipe.toml").write_text(RECIPE)

@@ -103,7 +103,7 @@ def test_a_round_that_ties_is_dropped_and_readers_never_see_it(recipe, finished,
 
     monkeypatch.setattr(bootstrap, "fit_model", same_model)
     plan = bootstrap.plan_round(load_recipe(recipe), out, 1, Pool())
-    run_pending(plan, plan.pending, Pool())
+    run_pending(plan, Pool())
     for _attempt in range(2):
         dropped, _ = bootstrap.finish_round(plan, out, 1, Pool())
     assert (dropped.kept, dropped.to_beat) == (False, start.validation)

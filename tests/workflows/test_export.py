@@ -66,7 +66,7 @@ def test_the_midi_file_alone_keeps_every_offset(rows):
 def test_unlabelled_passages_never_come_back_as_silence(tmp_path, task, labels):
     clip = melody_clip() if task == "melody" else replace(sine_clip(0.5, 1.5, 69), labelled=GAP)
     corpus = corpus_of(tmp_path / "c", [clip], task=task)
-    assert notemill.export(corpus, tmp_path / "e", formats=labels).unlabelled_hours == pytest.approx(0.2 / 3600)
+    assert notemill.export(corpus, tmp_path / "e", format=labels).unlabelled_hours == pytest.approx(0.2 / 3600)
     assert pd.read_csv(tmp_path / "e/unlabelled.csv").iloc[:, 1:].to_numpy().tolist() == [[0.8, 1.0]]
     assert "unlabelled, which is not silence" in (tmp_path / "e/README.md").read_text()
     frames = read_back(tmp_path / "e", task)[0].frame_labels()
@@ -141,7 +141,7 @@ def test_filters_choose_tracks_and_a_new_export_replaces_only_the_old(varied, tm
 
 
 def test_mistakes_are_refused_before_anything_is_written(varied, tmp_path):
-    for options, message in [({"source": "aa"}, "Did you mean 'a'"), ({"formats": "f0"}, "no format for a notes")]:
+    for options, message in [({"source": "aa"}, "Did you mean 'a'"), ({"format": "f0"}, "no format for a notes")]:
         with pytest.raises(notemill.UsageError, match=message):
             notemill.export(varied, tmp_path / "e", **options)
     assert not (tmp_path / "e").exists()

@@ -7,7 +7,6 @@ from melody_music import song, write
 from notemill.cli.main import main
 from notemill.formats.labels import f0_csv_bytes
 from notemill.reporting.melody_metrics import melody_scores
-from notemill.workflows.stem_alignment import align_stem_files
 
 LEAD, BACKING, F0_HZ = song(1, 8)
 
@@ -24,9 +23,9 @@ def test_f0_writes_a_row_every_10_ms(tmp_path):
 def test_align_writes_both_clocks_or_names_the_wrong_stem(tmp_path):
     mix, out = write(tmp_path / "mix.wav", LEAD + BACKING), tmp_path / "map.csv"
     with pytest.raises(notemill.InputError, match=r"other\.wav: it does not match"):
-        align_stem_files(mix, write(tmp_path / "other.wav", song(2, 8)[0]), out)
+        notemill.align_stem(mix, write(tmp_path / "other.wav", song(2, 8)[0]), out)
     assert not out.exists()
-    align_stem_files(mix, write(tmp_path / "late.wav", np.pad(LEAD, (8000, 0))), out)
+    notemill.align_stem(mix, write(tmp_path / "late.wav", np.pad(LEAD, (8000, 0))), out)
     assert np.loadtxt(out, delimiter=",")[400] == pytest.approx([4, 3.5, 1], abs=0.02)
 
 

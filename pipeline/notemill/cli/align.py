@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from notemill.cli import options, output
-from notemill.errors import UsageError
+from notemill.errors import InputError, UsageError
 
 if TYPE_CHECKING:
     from notemill.dsp.score_alignment.aligner import Alignment
@@ -46,7 +46,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_audio(path: str) -> bool:
-    from notemill.errors import InputError
     from notemill.formats.audio import AUDIO_SUFFIXES, probe_audio
     from notemill.formats.scores import SCORE_SUFFIXES
 
@@ -60,7 +59,7 @@ def _is_audio(path: str) -> bool:
 
 
 def _align_stem(args: argparse.Namespace) -> None:
-    from notemill.workflows.stem_alignment import align_stem_files
+    from notemill.workflows.stem_alignment import align_stem
 
     if args.out.lower().endswith((".mid", ".midi")):
         raise UsageError(
@@ -69,7 +68,7 @@ def _align_stem(args: argparse.Namespace) -> None:
     for name in ("table", "features", "model"):
         if getattr(args, name):
             raise UsageError(f"--{name} is for scores, and {args.other} is audio. Leave it out.")
-    stem = align_stem_files(args.audio, args.other, args.out)
+    stem = align_stem(args.audio, args.other, args.out)
     if args.json:
         output.print_json({"speed": stem.speed, "pitch_ratio": stem.pitch_ratio, "in_sync": bool(stem.in_sync)})
     else:
@@ -103,9 +102,8 @@ def _print_summary(alignment: Alignment, files: list[str]) -> None:
     ]
     doubts = [_times(passage.start_s, passage.end_s) for passage in alignment.passages() if not passage.trusted]
     output.say("Follows   " + "\n          ".join(_first_few(follows)))
-    output.say(
-        f"Trusted   {alignment.trusted.mean():.0%}" + f", all but {', '.join(_first_few(doubts))}" * bool(doubts)
-    )
+    all_but = f", all but {', '.join(_first_few(doubts))}" if doubts else ""
+    output.say(f"Trusted   {alignment.trusted.mean():.0%}{all_but}")
     output.say(f"Wrote     {', '.join(files)}")
 
 

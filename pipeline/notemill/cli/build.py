@@ -7,6 +7,7 @@ import math
 from typing import TYPE_CHECKING
 
 from notemill.cli import options, output, summaries
+from notemill.reporting.wording import counted, duration
 
 if TYPE_CHECKING:
     from notemill.workflows.estimate import Estimate
@@ -39,7 +40,7 @@ def _print_estimate(estimate: Estimate) -> None:
             str(each.inputs_to_build),
             str(each.inputs_up_to_date),
             "?" if each.hours is None else summaries.hours(each.hours),
-            "?" if each.cpu_s is None else _duration(each.cpu_s),
+            "?" if each.cpu_s is None else duration(math.ceil(each.cpu_s)),
             "?" if each.n_bytes is None else summaries.size(each.n_bytes),
         ]
         for each in estimate.sources
@@ -48,15 +49,9 @@ def _print_estimate(estimate: Estimate) -> None:
     output.say()
     if estimate.rejects:
         output.say(f"Rejected  {', '.join(f'{count} {reason}' for reason, count in estimate.rejects.items())}")
-    workers = f"{estimate.n_workers} worker{'s' * (estimate.n_workers != 1)}"
-    output.say(f"Time      about {_duration(estimate.wall_s)} on {workers}, after planning")
+    workers = counted(estimate.n_workers, "worker")
+    output.say(f"Time      about {duration(math.ceil(estimate.wall_s))} on {workers}, after planning")
     free = "" if estimate.free_bytes is None else f", of {summaries.size(estimate.free_bytes)} free"
     lacking = ": it will not fit" if estimate.free_bytes is not None and estimate.n_bytes > estimate.free_bytes else ""
     output.say(f"Disk      about {summaries.size(estimate.n_bytes)}{free}{lacking}")
     output.say(f"Corpus    {estimate.corpus} (a dry run: nothing was written)")
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{math.ceil(seconds)} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

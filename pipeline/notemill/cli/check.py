@@ -3,12 +3,13 @@
 import argparse
 
 from notemill.cli import options, output
+from notemill.reporting.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("corpus", help="a corpus's folder or URL")
     parser.add_argument("--quick", action="store_true", help="decode no audio: skip labels, and find leaks by notes")
-    options.add_cluster(parser)
+    options.add_cluster(parser, default="0")
     options.add_json(parser)
 
 
@@ -21,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     elif findings:
         for finding in findings:
             output.say(f"{finding.kind}: {finding.path}: {finding.problem}.\n  {finding.remedy}.")
-        output.say(f"{len(findings)} finding{'s' * (len(findings) > 1)}.")
+        output.say(f"{counted(len(findings), 'finding')}.")
     else:
         checked = "files, schemas and splits" if args.quick else "files, schemas, labels and splits"
         output.say(f"{args.corpus}: its {checked} are sound.")

@@ -3,6 +3,7 @@
 import argparse
 
 from notemill.cli import options, output, summaries
+from notemill.reporting.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from notemill.workflows.clean import clean
 
-    result = clean(args.corpus, keep=args.keep, models=args.model, dry_run=args.dry_run)
+    result = clean(args.corpus, keep=args.keep, model=args.model, dry_run=args.dry_run)
     if args.json:
         output.print_json(result)
     elif result.running_builds:
         output.say(f"A build of {result.corpus} is running, and may need any file. Nothing was removed.")
     else:
-        n_builds = len(result.removed_builds)
-        amount = f"{n_builds} build{'s' * (n_builds != 1)}, {result.n_files} files, {summaries.size(result.n_bytes)}"
+        builds, files = counted(len(result.removed_builds), "build"), counted(result.n_files, "file")
+        amount = f"{builds}, {files}, {summaries.size(result.n_bytes)}"
         output.say(f"{'To remove' if args.dry_run else 'Removed':<10}{amount}")
         output.say(f"Kept      {', '.join(result.kept_builds)}")

@@ -9,9 +9,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", help="a model's folder or file, or `starter`")
     parser.add_argument("corpus", help="a corpus's folder or URL")
     parser.add_argument("--split", choices=("train", "validation", "test"), default="test", help="default: test")
-    options.add_cluster(parser)
+    options.add_cluster(parser, default="0")
     options.add_json(parser)
-    parser.set_defaults(workers=0)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -3,6 +3,7 @@
 import argparse
 
 from notemill.cli import options, output, summaries
+from notemill.reporting.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,18 +22,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-confidence", type=float, default=0.0, metavar="C", help="only tracks of this mean confidence or more"
     )
     parser.add_argument("--no-augmented", dest="augmented", action="store_false", help="leave out augmented variants")
-    options.add_cluster(parser)
+    options.add_cluster(parser, default="0")
     options.add_json(parser)
-    parser.set_defaults(workers=0)
 
 
 def run(args: argparse.Namespace) -> None:
     from notemill.workflows.export import export
 
-    names = ("audio_format", "split", "source", "origin", "min_confidence", "augmented", "workers", "scheduler")
-    result = export(args.corpus, args.out, formats=args.format, **{name: getattr(args, name) for name in names})
+    filters = {name: getattr(args, name) for name in ("split", "source", "origin", "min_confidence", "augmented")}
+    formats = {"format": args.format, "audio_format": args.audio_format}
+    result = export(args.corpus, args.out, **formats, **filters, workers=args.workers, scheduler=args.scheduler)
     if args.json:
         output.print_json(result)
     else:
-        output.say(f"Exported  {result.n_tracks} track{'s' * (result.n_tracks != 1)}, {summaries.hours(result.hours)}")
+        output.say(f"Exported  {counted(result.n_tracks, 'track')}, {summaries.hours(result.hours)}")
         output.say(f"Card      {result.folder}/README.md")

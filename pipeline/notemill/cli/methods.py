@@ -15,4 +15,4 @@ def run(args: argparse.Namespace) -> None:
         output.print_json(methods())
         return
     for method in methods():
-        output.say(f"{method['name']}\t{method['paper']}")
+        output.say(f"{method.name}\t{method.paper}")

@@ -11,9 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from notemill.workflows.promotion import versions
+    from notemill.workflows.promotion import model_versions
 
-    found = versions(args.model)
+    found = model_versions(args.model)
     if args.json:
         output.print_json(found)
         return

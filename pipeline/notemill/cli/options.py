@@ -3,10 +3,10 @@
 import argparse
 
 
-def add_cluster(parser: argparse.ArgumentParser) -> None:
+def add_cluster(parser: argparse.ArgumentParser, *, default: str = "one a core") -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "--workers", type=int, metavar="N", help="start N local Dask workers (default: one a core; 0: no cluster)"
+        "--workers", type=int, metavar="N", help=f"start N local Dask workers, or with 0 none (default: {default})"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask cluster at this address")
 

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import json
 import logging
 import re
 import sys
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from notemill import progress
 
-_LOG_INTERVAL_S = 15
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -33,7 +32,8 @@ def fail(message: str) -> None:
 
 def print_json(value: Any) -> None:
     def plain(item: Any) -> Any:
-        return dataclasses.asdict(item) if dataclasses.is_dataclass(item) and not isinstance(item, type) else str(item)
+        is_result = dataclasses.is_dataclass(item) and not isinstance(item, type)
+        return dataclasses.asdict(item) if is_result else item.tolist()  # The rest are NumPy's.
 
     print(json.dumps(value, indent=2, default=plain))
 
@@ -50,12 +50,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_co
 @contextmanager
 def on_terminal(*, quiet: bool) -> Iterator[None]:
     """Show notemill's log messages and progress while the block runs."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal's encoding has every letter.
     logger, handler = logging.getLogger("notemill"), _Messages()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        with nullcontext() if quiet else progress.shown_by(_Bars() if sys.stderr.isatty() else _lines):
+        with nullcontext() if quiet else progress.shown_by(_Bars() if sys.stderr.isatty() else progress.logged):
             yield
     finally:
         logger.removeHandler(handler)
@@ -99,20 +101,3 @@ class _Bars:
             if outermost:
                 live.stop()
                 self._live = None
-
-
-@contextmanager
-def _lines(label: str, total: float) -> Iterator[progress.Advance]:
-    """Progress for a log file: a line at the start, and one now and then."""
-    began = last = time.monotonic()
-    done = 0.0
-
-    def advance(steps: float) -> None:
-        nonlocal done, last
-        done += steps
-        if (now := time.monotonic()) - last > _LOG_INTERVAL_S and 0 < done < total:
-            last, left_s = now, round((now - began) * (total - done) / done)
-            print(f"{printable(label)}: {done / total:.0%}, {left_s // 60}:{left_s % 60:02} left", file=sys.stderr)
-
-    print(printable(label), file=sys.stderr)
-    yield advance

@@ -9,8 +9,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("corpus", help="a corpus's folder or URL")
     parser.add_argument("--out", required=True, metavar="FILE.html", help="the page to write")
     parser.add_argument("--model", help="also show this model's scores and errors: a folder, a file or `starter`")
-    options.add_cluster(parser)
-    parser.set_defaults(workers=0)
+    options.add_cluster(parser, default="0")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import TYPE_CHECKING
 
 from notemill.cli.output import print_table, say
+from notemill.reporting.wording import counted
 
 if TYPE_CHECKING:
     from notemill.workflows.build import BuildResult
@@ -46,7 +46,7 @@ def print_build(result: BuildResult) -> None:
     n_rejects = sum(result.rejects.values())
     say(f"Built     {hours(result.built_hours)}")
     say(f"Reused    {hours(result.reused_hours)}")
-    why = f" in {n_rejects} input{'s' * (n_rejects != 1)} ({reasons}); the rejects table says why" if reasons else ""
+    why = f" in {counted(n_rejects, 'input')} ({reasons}); the rejects table says why" if reasons else ""
     say(f"Rejected  {hours(result.rejected_hours)}{why}")
     say(f"Tracks    {result.n_tracks}: {splits}")
     say(f"Corpus    {result.corpus} (build {result.build_id}{'' if result.changed else ', unchanged'})")
@@ -59,14 +59,15 @@ def print_training(result: TrainResult) -> None:
         scores = ", ".join(f"{_name(key)} {_figure(key, result.validation[key])}" for key in shown)
         say(f"Validated {scores}")
     say(f"Model     {result.model} (version {result.model_id})")
+    if result.verdict:
+        say(f"Gate      {result.verdict}")
 
 
 def print_evaluation(result: Evaluation) -> None:
     """A column for each source, in percent."""
-    counts = Counter(track["source"] for track in result.tracks)
-    columns = [(name, counts[name], scores) for name, scores in result.by_source.items()]
-    if len(columns) > 1:
-        columns.append(("all", len(result.tracks), result.overall))
+    from notemill.workflows.evaluate import summary_rows
+
+    columns = summary_rows(result)
     rows = [[_name(key), *(_figure(key, scores[key]) for _, _, scores in columns)] for key in result.overall]
     header = [f"{result.split.capitalize()} split", *(name for name, _, _ in columns)]
     print_table(header, [["Tracks", *(str(count) for _, count, _ in columns)], *rows])

@@ -17,16 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from notemill.workflows.promotion import retrain
     from notemill.workflows.train import train
 
-    settings = {"method": args.method, "workers": args.workers, "scheduler": args.scheduler}
-    if not args.gate:
-        (output.print_json if args.json else summaries.print_training)(train(args.corpus, args.out, **settings))
-        return
-    result, verdict = retrain(args.corpus, args.out, **settings)
-    if args.json:
-        output.print_json(vars(result) | {"verdict": verdict})
-    else:
-        summaries.print_training(result)
-        output.say(f"Gate      {verdict}")
+    settings = {name: getattr(args, name) for name in ("method", "gate", "workers", "scheduler")}
+    (output.print_json if args.json else summaries.print_training)(train(args.corpus, args.out, **settings))

@@ -126,14 +126,14 @@ def _trials(recipe: Recipe, whole: Corpus, build: Callable[[Recipe], Corpus]) ->
         if any(track.row[column] for track in training):
             augment = recipe.augment.model_copy(update={key: type(getattr(recipe.augment, key))(0)})
             yield _Trial(name, "augmentation", partial(build, recipe.model_copy(update={"augment": augment})))
-    if {"seed", "random_state"} & set(make_estimator(recipe.method, recipe.task, {}).get_params()):
+    if "seed" in make_estimator(recipe.method, recipe.task, {}).get_params():
         yield _Trial("seed", "control", lambda: whole, seed_step=1)
 
 
 def _build(recipe: Recipe, *, folder: str, pool: Pool, model: storage.Location | None) -> Corpus:
     """Builds share one store. Only the first may become current, so the corpus of a `run` stays as it was."""
     plan = plan_build(recipe, corpus_folder(folder), pool, model=model)
-    run_pending(plan, plan.pending, pool)
+    run_pending(plan, pool)
     built = publish_build(plan, current=current_build_id(plan.workshop.store) is None)
     return open_corpus(built.corpus, build_id=built.build_id)
 
@@ -159,10 +159,8 @@ def _scores(
 ) -> np.ndarray:
     """The headline score of each scored track, by a model trained on `corpus`. They are kept for the next run."""
     model = make_estimator(recipe.method, recipe.task, parameters, recipe.seed)
-    settings = model.get_params()
-    model.set_params(
-        **{name: (settings[name] or 0) + seed_step for name in ("seed", "random_state") if name in settings}
-    )
+    if seed_step:
+        model.set_params(seed=model.get_params()["seed"] + seed_step)
     data = TrainingData.of(corpus, pool)
     shards = [
         [(t.row["frames_file"], t.row["notes_file"]) for t in each] for each in (data.train, data.validation, scored)

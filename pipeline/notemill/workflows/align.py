@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import posixpath
-
 from notemill import storage
-from notemill.dsp.alignment_features import FEATURES
+from notemill.dsp.papers.alignment_features import FEATURES
 from notemill.dsp.score_alignment.aligner import Alignment, align_score
 from notemill.errors import InputError, UsageError
 from notemill.formats.audio import read_audio
@@ -14,6 +12,7 @@ from notemill.formats.scores import read_score
 from notemill.models.base import Transcriber
 from notemill.models.store import load_model
 from notemill.registry import suggestion
+from notemill.sources.discovery import suffix_of
 
 DEFAULT_FEATURES = "onsets"
 _SEPARATORS = {".tsv": "\t", ".txt": "\t", ".csv": ","}
@@ -47,19 +46,15 @@ def align(
     alignment = align_score(samples, notes, listener.hear, features=FEATURES.get(features))
     alignment.require_match(audio, score)
     for file in outputs:
-        separator = _SEPARATORS.get(_suffix(file))
+        separator = _SEPARATORS.get(suffix_of(str(file)))
         storage.write_bytes(file, _table_bytes(alignment, separator) if separator else midi_bytes(alignment.notes))
     return alignment
-
-
-def _suffix(file: storage.Location) -> str:
-    return posixpath.splitext(str(file))[1].lower()
 
 
 def _check_output(file: storage.Location, inputs: tuple[storage.Location, ...]) -> None:
     if storage.absolute(file) in map(storage.absolute, inputs):
         raise UsageError(f"{file}: the result would replace an input. Give it another name.")
-    if _suffix(file) not in (*MIDI_SUFFIXES, *_SEPARATORS):
+    if suffix_of(str(file)) not in (*MIDI_SUFFIXES, *_SEPARATORS):
         raise UsageError(
             f"{file}: aligned notes are written as MIDI or as a table. End the name in .mid, .tsv or .csv."
         )

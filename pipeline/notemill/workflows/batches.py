@@ -23,6 +23,7 @@ from notemill.corpus.shards import Layout
 from notemill.corpus.store import Store
 from notemill.errors import UsageError
 from notemill.pool import Pool, version_mismatch
+from notemill.sources.discovery import stem_of
 from notemill.version import __version__
 from notemill.workflows.build import BuildResult, audio_s, batch_jobs, publish_build, run_jobs
 from notemill.workflows.cluster import use_corpus
@@ -70,12 +71,13 @@ def save_plan(plan: Plan, *, batch_hours: float) -> tuple[str, dict[str, list[st
 
 def run_batch(file: str, pool: Pool) -> None:
     """Do what is left of a batch."""
-    workshop, _recipe = _resume(file.rpartition("/")[0], pool)
+    folder = file.rpartition("/")[0]
+    workshop, _recipe = _resume(folder, pool)
     batch = _adapter().validate_python(_read(file))
     jobs = pending_jobs(batch.jobs, workshop.store, size_of=workshop.store.size)
     log.info("Building %d of the batch's %d inputs: %.2f h", len(jobs), len(batch.jobs), audio_s(jobs) / 3600)
     run_jobs(jobs, workshop, dict(batch.inputs_s), pool)
-    _reserve(file.rpartition("/")[0])
+    _reserve(folder)
 
 
 def load_plan(folder: str, pool: Pool) -> tuple[Plan, str | None]:
@@ -126,7 +128,7 @@ def _reserve(folder: str) -> None:
 def _remove_finished(store: Store) -> None:
     fs, root = storage.filesystem(store.location(PLANS))
     stored = fs.ls(root, detail=False) if fs.exists(root) else []  # Listed first: a plan's lease is older than it is.
-    live = "\n".join(name for name, lease in leases.all_leases(store).items() if lease.is_live())
+    live = {stem_of(name) for name, lease in leases.all_leases(store).items() if lease.is_live()}
     for path in stored:
         plan_id = path.removeprefix(root).strip("/")
         if plan_id and plan_id not in live:

@@ -64,7 +64,7 @@ def run_rounds(
     """Every round from 0, and the build of the last that was kept."""
     done: list[tuple[Round, BuildResult]] = []
     while plan := plan_round(recipe, out, len(done), pool, model=model):
-        run_pending(plan, plan.pending, pool)
+        run_pending(plan, pool)
         done.append(finish_round(plan, out, len(done), pool))
     return [each for each, _ in done], next(built for each, built in reversed(done) if each.kept)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import chain
@@ -64,20 +64,13 @@ def build(
     """
     recipe = load_recipe(recipe)
     with open_pool(workers, scheduler) as pool:
-        return build_on(pool, recipe, out, model=model)
+        plan = plan_build(recipe, out, pool, model=model)
+        run_pending(plan, pool)
+        return publish_build(plan)
 
 
-def build_on(
-    pool: Pool, recipe: Recipe, out: storage.Location, *, model: storage.Location | None, skip: Collection[str] = ()
-) -> BuildResult:
-    """As `build`, on workers that are already there, and without the sources named in `skip`."""
-    plan = plan_build(recipe, out, pool, model=model, skip=skip)
-    run_pending(plan, plan.pending, pool)
-    return publish_build(plan)
-
-
-def run_pending(plan: Plan, jobs: Sequence[Job], pool: Pool) -> None:
-    run_jobs(jobs, plan.workshop, plan.durations_s, pool)
+def run_pending(plan: Plan, pool: Pool) -> None:
+    run_jobs(plan.pending, plan.workshop, plan.durations_s, pool)
 
 
 def run_jobs(jobs: Sequence[Job], workshop: Workshop, inputs_s: Mapping[tuple[str, str], float], pool: Pool) -> None:
@@ -87,8 +80,9 @@ def run_jobs(jobs: Sequence[Job], workshop: Workshop, inputs_s: Mapping[tuple[st
     errors = map_guarded(pool, run_job, risks, workshop, label="Building tracks", weights=list(map(audio_s, batches)))
     stop_helpers(pool)
     for job, error in zip(chain.from_iterable(batches), errors, strict=True):
-        for unit in job.units if error and error.reason in ("crashed", "timeout") else ():
-            reject_unit(workshop.store, job, unit, error)
+        if error and error.reason in ("crashed", "timeout"):  # The process did not live to write its own receipts.
+            for unit in job.units:
+                reject_unit(workshop.store, job, unit, error)
 
 
 def risk_of(job: Job, workshop: Workshop, inputs_s: Mapping[tuple[str, str], float]) -> Risk:
@@ -188,7 +182,8 @@ def _collect(plan: Plan) -> tuple[list[dict[str, Any]], list[dict[str, str]], di
         for unit in job.units:
             if (receipt := receipts.get(unit.key)) is None:
                 raise NotemillError(f"{job.item.path}: its tracks have not been made. Run the build again.")
-            rejects += [receipt["reject"]] if "reject" in receipt else []
+            if "reject" in receipt:
+                rejects.append(receipt["reject"])
             files.update(receipt["files"])
             for row in receipt["tracks"]:
                 conditions = json.loads(row["conditions"])

@@ -23,14 +23,14 @@ from notemill.pool import Pool
 from notemill.sources.fingerprints import audio_signature, fingerprint
 from notemill.sources.label_sync import synchronise, synchronise_f0
 from notemill.workflows.check_files import BUILD_AGAIN, Finding, check_files
-from notemill.workflows.cluster import open_pool
+from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.splits import Candidate, assign_splits
 
 # Wider than a build's own tolerance: a track may be a short excerpt, in a room, of the recording that was checked.
 _SHIFT_S = 0.07
 _SLOW_PATCH_S = 0.35
 _STRUCK_PROGRAMS = 16  # General MIDI's pianos and tuned percussion, which never start late.
-_SILENT_SHARE = 0.1
+_SILENT_SHARE, _SILENT_NOTES = 0.1, 2  # A finding takes more than both.
 _UNREADABLE = (NotemillError, pa.ArrowException, OSError, KeyError, ValueError, TypeError)
 
 
@@ -42,7 +42,7 @@ class _Inspection:
 
 
 def check(
-    corpus: storage.Location | Corpus,
+    corpus: storage.Location,
     *,
     quick: bool = False,
     workers: int | Pool | None = None,
@@ -53,8 +53,6 @@ def check(
     With `quick` no audio is decoded, so labels are not compared with it and leaks are found from notes alone.
     It runs in this process unless it is given `workers` or a `scheduler`.
     """
-    if isinstance(corpus, Corpus):
-        corpus = corpus.store.root
     store = Store(storage.absolute(corpus))
     build_id = current_build_id(store) or open_corpus(corpus).manifest.build_id  # which explains what is not there
     try:
@@ -66,7 +64,8 @@ def check(
         kind, state = ("manifest", "damaged") if storage.exists(location) else ("missing", "gone")
         return [Finding(kind, location, f"the manifest is {state}, so nothing else can be checked", BUILD_AGAIN)]
 
-    with open_pool(0 if workers is None and not scheduler else workers, scheduler) as pool:
+    with open_pool(workers, scheduler, default_workers=0) as pool:
+        use_corpus(pool, store, build_id=build_id)
         return _check_build(store, manifest, pool, listen=not quick)
 
 
@@ -107,10 +106,11 @@ def _label_findings(track: Track, audio: Array, notes: Notes, f0_hz: Array | Non
     remedy = "Mend any damaged file named above; otherwise correct the input, or name it in its source's `exclude`"
     if track.row["kind"] == "recorded":
         remedy += ". If the source has `sync = false`, remove that and build again"
-    if origin == "rendered" and is_clean and (n_silent := int((~audible(audio, notes[~notes.tied])).sum())):
-        n_struck = int((~notes.tied).sum())
-        if n_silent > max(_SILENT_SHARE * n_struck, 2):
-            problem = f"{n_silent} of the {n_struck} notes of track {track.track_id} make no sound"
+    if origin == "rendered" and is_clean:
+        struck = notes[~notes.tied]
+        n_silent = int((~audible(audio, struck)).sum())
+        if n_silent > max(_SILENT_SHARE * len(struck), _SILENT_NOTES):
+            problem = f"{n_silent} of the {len(struck)} notes of track {track.track_id} make no sound"
             yield Finding("wrong_labels", path, problem, remedy)
     try:
         if f0_hz is None:

@@ -6,6 +6,8 @@ import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from io import BufferedReader
+from typing import cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -87,10 +89,7 @@ def _check_file(file: tuple[str, StoredFile, pa.Schema | None]) -> list[Finding]
     if not storage.exists(location):
         return [Finding("missing", location, "the corpus has lost this file", BUILD_AGAIN)]
     with storage.open_input(location) as content:
-        digest, size = hashlib.sha256(), 0
-        while block := content.read(1 << 22):
-            digest.update(block)
-            size += len(block)
+        digest, size = hashlib.file_digest(cast(BufferedReader, content), "sha256"), content.tell()
         try:
             differences = [] if schema is None else list(_differences(pq.read_schema(content), schema))
             is_whole = schema is not None

@@ -34,16 +34,20 @@ class CleanResult:
 
 
 def clean(
-    corpus: storage.Location, *, keep: int = 2, models: Sequence[storage.Location] = (), dry_run: bool = False
+    corpus: storage.Location,
+    *,
+    keep: int = 2,
+    model: storage.Location | Sequence[storage.Location] = (),
+    dry_run: bool = False,
 ) -> CleanResult:
     """Remove old builds, and the files that only they or interrupted jobs used.
 
     Kept are the current build and the newest others, `keep` in all; those that are being trained on; and those behind
-    the current version of each of `models`, and of the folder `model` beside the corpus.
+    the current version of each `model`, and of the folder `model` beside the corpus.
     """
     if keep < 1:
         raise UsageError(f"Cannot keep {keep} builds, as the current one always stays. Give 1 or more.")
-    store = open_corpus(corpus).store
+    store, models = open_corpus(corpus).store, [model] if isinstance(model, str | os.PathLike) else list(model)
     with nullcontext() if dry_run else leases.holding(store, "clean"):
         live = {name: lease for name, lease in leases.all_leases(store).items() if lease.is_live()}
         files = _files(store)
@@ -59,7 +63,7 @@ def clean(
             store.remove([manifest_name(build_id) for build_id in builds if build_id not in kept])
             store.remove(unneeded)
             store.remove([name for name, lease in leases.all_leases(store).items() if not lease.is_live()])
-            _remove_empty_folders(store, ("builds", PLANS))
+            _remove_empty_folders(store)
     # A table's folder holds hard links to the shards, and each file's bytes count once.
     sizes = {files[name].get("ino", name): files[name]["size"] for name in unneeded}
     shared = {files[name].get("ino", name) for name in needed if name in files}
@@ -90,8 +94,9 @@ def _newest_first(store: Store, files: Collection[str]) -> list[str]:
 def _behind_models(store: Store, models: Sequence[storage.Location]) -> set[str | None]:
     """A model's own build is its lineage, and what it labels by nearest neighbours from."""
     beside = f"{store.root.rpartition('/')[0]}/model"
-    has_neighbour = not beside.endswith("://model") and current_id(beside) is not None
-    return {load_model(model).lineage_.get("build_id") for model in [*models, *[beside] * has_neighbour]}
+    if not beside.endswith("://model") and current_id(beside) is not None:  # Beside a bucket is someone else's.
+        models = [*models, beside]
+    return {load_model(model).lineage_.get("build_id") for model in models}
 
 
 def _needed(store: Store, kept: Sequence[str], files: Iterable[str]) -> set[str]:
@@ -105,8 +110,10 @@ def _needed(store: Store, kept: Sequence[str], files: Iterable[str]) -> set[str]
     return needed | {f"receipts/{key}.json" for key in keys}
 
 
-def _remove_empty_folders(store: Store, folders: Sequence[str]) -> None:
-    for folder in () if storage.is_remote(store.root) else folders:
+def _remove_empty_folders(store: Store) -> None:
+    if storage.is_remote(store.root):
+        return
+    for folder in ("builds", PLANS):
         for path, _folders, _names in os.walk(store.location(folder), topdown=False):
             with suppress(OSError):
                 os.rmdir(path)

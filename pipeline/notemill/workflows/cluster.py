@@ -33,8 +33,10 @@ _LOCAL_CONFIG = {
 
 
 @contextmanager
-def open_pool(workers: int | Pool | None = None, scheduler: str | None = None) -> Iterator[Pool]:
-    """Workers for a job: those of `scheduler`, or `workers` local ones (by default one a core).
+def open_pool(
+    workers: int | Pool | None = None, scheduler: str | None = None, *, default_workers: int | None = None
+) -> Iterator[Pool]:
+    """Workers for a job: those of `scheduler`, or `workers` local ones, or `default_workers`, or one a core.
 
     With 0 the job runs in this process. A Pool is passed through, so that several jobs can share a cluster.
     """
@@ -50,7 +52,8 @@ def open_pool(workers: int | Pool | None = None, scheduler: str | None = None) -
             address = storage.refuse_credentials(scheduler)
             yield Pool(lambda: stack.enter_context(_joined(address)), exits=stack, is_outside=True)
         else:
-            yield Pool(None if workers == 0 else lambda: stack.enter_context(_local(workers)), exits=stack)
+            n_workers = default_workers if workers is None else workers
+            yield Pool(None if n_workers == 0 else lambda: stack.enter_context(_local(n_workers)), exits=stack)
 
 
 def use_corpus(pool: Pool, store: Store, *, build_id: str | None = None) -> None:

@@ -19,8 +19,7 @@ from notemill.dsp.augment import AugmentSettings
 from notemill.dsp.features import FEATURE_SETS
 from notemill.sources import SOURCE_KINDS
 from notemill.sources.base import SourceSettings
-from notemill.workflows.bootstrap_settings import BootstrapSettings
-from notemill.workflows.recipe import Recipe, source_type
+from notemill.workflows.recipe import BootstrapSettings, Recipe, source_type
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 _SECTION = re.compile(r"(<!-- generated: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -97,7 +96,7 @@ def _keys_table(model: type[BaseModel], inherited: Any) -> str:
     for key, field in model.model_fields.items():
         if key not in inherited:
             has_default = field.default_factory is None and not field.is_required() and field.default is not None
-            default = f"`{json.dumps(field.default)}`" if has_default else "required" * field.is_required()
+            default = f"`{json.dumps(field.default)}`" if has_default else "required" if field.is_required() else ""
             rows.append((f"`{key}`", default, " ".join((field.description or "").split())))
     return _markdown(("Key", "Default", "Meaning"), rows)
 

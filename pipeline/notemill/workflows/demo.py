@@ -5,11 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from notemill import storage
+from notemill.corpus.reader import open_corpus
 from notemill.errors import UsageError
+from notemill.models.store import load_model
 from notemill.pool import Pool
+from notemill.workflows.build import BuildResult, build
+from notemill.workflows.cluster import open_pool
 from notemill.workflows.etudes import write_etudes
-from notemill.workflows.report import report
-from notemill.workflows.run import RunResult, run
+from notemill.workflows.evaluate import Evaluation
+from notemill.workflows.report import scores_for_page, write_page
+from notemill.workflows.train import TrainResult, train
 
 _ETUDES = {"train": 16, "validation": 3, "test": 3}
 _ETUDE_S = 15
@@ -41,12 +46,16 @@ licence = "CC0-1.0"
 
 @dataclass(frozen=True)
 class DemoResult:
-    run: RunResult
+    """What the demo made. `recipe` and `report` name its files."""
+
+    build: BuildResult
+    training: TrainResult
+    evaluation: Evaluation
     recipe: str
     report: str
 
 
-def demo(out: storage.Location = "notemill-demo", *, workers: int | Pool | None = None) -> DemoResult:
+def demo(out: storage.Location = "notemill-demo", *, workers: int | Pool = 2) -> DemoResult:
     """Leave études, their recipe, a corpus, a model and `report.html` in the folder `out`."""
     folder = storage.absolute(out)
     recipe, page = f"{folder}/recipe.toml", f"{folder}/report.html"
@@ -58,6 +67,10 @@ def demo(out: storage.Location = "notemill-demo", *, workers: int | Pool | None 
     storage.write_bytes(recipe, _RECIPE)
     for split, count in _ETUDES.items():
         write_etudes(f"{folder}/etudes/{split}", count, _ETUDE_S, seed=f"demo {split}")
-    result = run(recipe, folder, workers=workers)
-    report(result.build.corpus, page, model=result.training.model)
-    return DemoResult(result, recipe, page)
+    with open_pool(workers) as pool:
+        built = build(recipe, f"{folder}/corpus", workers=pool)
+        trained = train(built.corpus, f"{folder}/model", workers=pool)
+        corpus = open_corpus(built.corpus)
+        evaluation, scores = scores_for_page(load_model(trained.model), corpus, "test", pool)
+    write_page(corpus, page, scores)
+    return DemoResult(built, trained, evaluation, recipe, page)

@@ -34,27 +34,39 @@ def convert_each(
         except InputError as error:
             errors.append(InputError(location, error.cause, "Check the path", error.reason))
             continue
-        errors += [] if found else [InputError(location, "there are no audio files here", "Check the path", "missing")]
+        if not found:
+            errors.append(InputError(location, "there are no audio files here", "Check the path", "missing"))
         paths += found
     paths = list(dict.fromkeys(paths))
     written = []
     with progress.stage(label, len(paths)) as advance:
         for path, name in zip(paths, _output_names(paths), strict=True):
+            file = f"{storage.absolute(out)}/{name}{suffix}"
             try:
                 data = convert(path)
+                _spare_labels(path, file, data)
             except InputError as error:
                 errors.append(error)
             else:
-                written.append(f"{storage.absolute(out)}/{name}{suffix}")
-                storage.write_bytes(written[-1], data)
+                storage.write_bytes(file, data)
+                written.append(file)
             advance(1)
     if errors:
         raise errors[0] if len(errors) == 1 else UsageError("\n".join(map(str, errors)))
     return written
 
 
+def _spare_labels(audio: str, file: str, data: bytes) -> None:
+    """A recording's true labels lie beside it under its name, which is just where a guess at them may be sent."""
+    is_beside = posixpath.splitext(file)[0] == posixpath.splitext(audio)[0]
+    if is_beside and storage.exists(file) and storage.read_bytes(file) != data:
+        cause = "this may be the recording's own labels, so it is not replaced"
+        raise InputError(file, cause, "Give --out another folder, or delete it")
+
+
 def _output_names(paths: Sequence[str]) -> list[str]:
     """Each file's name. Files that share one get their folders' names too, and if need be their extensions."""
+    paths = ["/" + path.rpartition("://")[2].lstrip("/") for path in paths]  # URLs and local paths may be mixed.
     names = [stem_of(path) for path in paths]
     for keep_extension in (False, True):
         counts = Counter(map(folded, names))

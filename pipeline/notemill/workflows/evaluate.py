@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +17,10 @@ from notemill.errors import UsageError
 from notemill.models.base import Transcriber
 from notemill.models.store import load_model
 from notemill.music import Posteriors, Split
-from notemill.pool import Pool
+from notemill.pool import Pool, in_batches
 from notemill.reporting.melody_metrics import d_prime, melody_scores
 from notemill.reporting.metrics import note_scores
 from notemill.workflows.cluster import open_pool, use_corpus
-from notemill.workflows.survey import in_batches
 
 log = logging.getLogger(__name__)
 HEADLINES = {"notes": "onset_f1", "melody": "overall"}
@@ -50,20 +50,19 @@ def evaluate(
     corpus: storage.Location | Corpus,
     *,
     split: Split = "test",
-    workers: int | Pool | None = 0,
+    workers: int | Pool | None = None,
     scheduler: str | None = None,
 ) -> Evaluation:
-    """Score a model (None is the starter model) on a split of a corpus, by source."""
-    return evaluate_and_inspect(load_model(model), open_corpus(corpus), split, workers, scheduler, None)[0]
+    """Score a model (None is the starter model) on a split of a corpus, by source.
+
+    It runs in this process unless it is given `workers` or a `scheduler`.
+    """
+    with open_pool(workers, scheduler, default_workers=0) as pool:
+        return evaluate_and_inspect(load_model(model), open_corpus(corpus), split, pool, None)[0]
 
 
 def evaluate_and_inspect(
-    model: Transcriber,
-    corpus: Corpus,
-    split: Split,
-    workers: int | Pool | None,
-    scheduler: str | None,
-    inspect: Inspect | None,
+    model: Transcriber, corpus: Corpus, split: Split, pool: Pool, inspect: Inspect | None
 ) -> tuple[Evaluation, list[Any]]:
     """As `evaluate`, with what `inspect` makes of each track and its transcription."""
     if model.task != corpus.manifest.task:
@@ -77,15 +76,11 @@ def evaluate_and_inspect(
             f"{corpus.store.root}: the {split} split has no fully labelled tracks."
             f' Add a source with split = "{split}", or choose another with --split.'
         )
-    if split != "train" and (
-        seen := {t.row["piece_id"] for t in tracks} & set(getattr(model, "lineage_", {}).get("pieces", ()))
-    ):
+    if split != "train" and (seen := learnt_pieces(model) & {track.row["piece_id"] for track in tracks}):
         log.warning("The model was trained on %d of the pieces that it is scored on, which flatters it.", len(seen))
-    with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
-        use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
-        pedal = corpus.manifest.frame_labels == "offset"
-        label = f"Scoring the {split} split"
-        batches = pool.map(_score_tracks, list(in_batches(tracks)), model, pedal, inspect, label=label)
+    use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
+    pedal = corpus.manifest.frame_labels == "offset"
+    batches = pool.map(_score_tracks, in_batches(tracks), model, pedal, inspect, label=f"Scoring the {split} split")
     scores = [each for batch in batches for each, _ in batch]
     sources = [track.row["source"] for track in tracks]
     evaluation = Evaluation(
@@ -106,10 +101,21 @@ def evaluate_and_inspect(
     return evaluation, [found for batch in batches for _, found in batch]
 
 
+def summary_rows(evaluation: Evaluation) -> list[tuple[str, int, dict[str, float]]]:
+    """Each source's name, number of tracks and scores; then, if there are several, those of them all."""
+    n_tracks = Counter(track["source"] for track in evaluation.tracks)
+    rows = [(source, n_tracks[source], scores) for source, scores in evaluation.by_source.items()]
+    return rows if len(rows) == 1 else [*rows, ("all", len(evaluation.tracks), evaluation.overall)]
+
+
 def scorable_tracks(corpus: Corpus, split: Split) -> list[Track]:
-    """Positive-only labels cannot say that a note is wrong, so they score nothing for the notes task."""
-    tracks = [track for track in corpus.filter(split=split) if track.row["labelled_s"] > 0]
-    return [track for track in tracks if corpus.manifest.task == "melody" or not track.positive_only]
+    """Positive-only labels cannot say that a note is wrong, so they score nothing."""
+    return [track for track in corpus.filter(split=split) if track.row["labelled_s"] > 0 and not track.positive_only]
+
+
+def learnt_pieces(model: Transcriber) -> set[str]:
+    """The ids of the pieces that a model was trained on, as far as it has recorded them."""
+    return set(getattr(model, "lineage_", {}).get("pieces", ()))
 
 
 def _score_tracks(

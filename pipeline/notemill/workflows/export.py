@@ -17,15 +17,15 @@ from notemill.corpus import schema
 from notemill.corpus.reader import Corpus, open_corpus
 from notemill.corpus.track import Track
 from notemill.errors import UsageError
-from notemill.pool import Pool
+from notemill.pool import Pool, in_batches
 from notemill.registry import suggestion
 from notemill.reporting.card import card_markdown
 from notemill.reporting.coverage import SPLITS
 from notemill.reporting.wording import ORIGINS, counted, duration
 from notemill.sources import sidecar
+from notemill.sources.discovery import stem_of
 from notemill.workflows.cluster import open_pool, use_corpus
 from notemill.workflows.export_files import LABEL_SUFFIXES, exported_name, is_partly_labelled, write_tracks
-from notemill.workflows.survey import in_batches
 
 log = logging.getLogger(__name__)
 _MARKER = ".notemill-export"
@@ -54,23 +54,24 @@ def export(
     corpus: storage.Location | Corpus,
     out: storage.Location,
     *,
-    formats: Names = None,
+    format: Names = None,
     audio_format: Literal["wav", "flac"] = "wav",
     split: Names = None,
     source: Names = None,
     origin: Names = None,
     min_confidence: float = 0.0,
     augmented: bool = True,
-    workers: int | Pool | None = 0,
+    workers: int | Pool | None = None,
     scheduler: str | None = None,
 ) -> ExportResult:
     """Write audio, labels, a metadata table and a data set card to the folder `out`, replacing an earlier export.
 
-    `formats` are "midi" and "jams" for notes, and "f0" and "jams" for melody; by default both.
+    `format` is "midi" or "jams" for notes, and "f0" or "jams" for melody; by default both. It and the filters each
+    take one name or several. It runs in this process unless it is given `workers` or a `scheduler`.
     """
     corpus, folder = open_corpus(corpus), storage.absolute(out)
     possible = _FORMATS[corpus.manifest.task]
-    chosen = _checked(f"format for a {corpus.manifest.task} corpus", formats, possible) or list(possible)
+    chosen = _checked(f"format for a {corpus.manifest.task} corpus", format, possible) or list(possible)
     _checked("audio format", audio_format, ("wav", "flac"))
     if not 0 <= min_confidence <= 1:
         raise UsageError(f"A confidence cannot be {min_confidence}. Give one from 0 to 1.")
@@ -90,11 +91,11 @@ def export(
 
     _claim(folder)
     tracks = list(corpus)
-    with open_pool(None if scheduler and workers == 0 else workers, scheduler) as pool:
+    with open_pool(workers, scheduler, default_workers=0) as pool:
         use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
         if pool.is_outside and not all(pool.map(storage.exists, [f"{folder}/{_MARKER}"])):
             raise UsageError(f"{folder}: a worker cannot see this folder. Export to an object store or a shared disk.")
-        batches = pool.map(write_tracks, list(in_batches(tracks)), folder, chosen, audio_format, label="Exporting")
+        batches = pool.map(write_tracks, in_batches(tracks), folder, chosen, audio_format, label="Exporting")
     rows = [_metadata(track, chosen, audio_format) for track in tracks]
     by_track = (passages for batch in batches for passages in batch)
     gaps = [(row["audio_filename"], *gap) for row, passages in zip(rows, by_track, strict=True) for gap in passages]
@@ -160,7 +161,7 @@ def _metadata(track: Track, formats: Collection[str], audio_format: str) -> dict
     labels = {f"{each}_filename": name + LABEL_SUFFIXES[each] for each in formats}
     return {
         "canonical_composer": None,
-        "canonical_title": posixpath.splitext(posixpath.basename(row["path"]))[0],
+        "canonical_title": stem_of(row["path"]),
         "split": row["split"],
         "year": None,
         "midi_filename": None,

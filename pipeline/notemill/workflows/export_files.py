@@ -22,6 +22,7 @@ from notemill.formats.labels import f0_csv_bytes
 from notemill.formats.midi import midi_bytes, parse_performance, sounding_notes
 from notemill.music import FRAMES_PER_S, RATE_HZ, Array, Clip, Notes
 from notemill.sources import sidecar
+from notemill.sources.discovery import stem_of
 from notemill.version import __version__
 
 LABEL_SUFFIXES = {"midi": ".midi", "jams": ".jams", "f0": ".csv"}
@@ -30,8 +31,7 @@ _MIDI_TOLERANCE_S = 0.003
 
 def exported_name(track: Track) -> str:
     """Its files' name within the export, less their suffix. It is safe on every file system and in every shell."""
-    stem = posixpath.splitext(posixpath.basename(track.row["path"]))[0]
-    plain = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
+    plain = unicodedata.normalize("NFKD", stem_of(track.row["path"])).encode("ascii", "ignore").decode()
     words = re.sub(r"[^A-Za-z0-9_]+", "-", plain)[:60].strip("-_") or "track"
     mark = sidecar.PARTLY_LABELLED if is_partly_labelled(track) else ""
     return f"{track.row['split']}/{words}_{track.track_id}{mark}"

@@ -72,8 +72,9 @@ def map_guarded(
     ]
     replies = pool.map(_in_helper, sealed, cloudpickle.dumps(call), pool.is_outside, label=label, weights=weights)
     outcomes = [pickle.loads(reply) for batch in replies for reply in batch]
-    for outcome in outcomes if pool.is_outside else ():
-        if isinstance(outcome, InputError) and outcome.reason == "missing" and storage.exists(outcome.path):
+    for outcome in outcomes:
+        is_missing = isinstance(outcome, InputError) and outcome.reason == "missing"
+        if pool.is_outside and is_missing and storage.exists(outcome.path):
             raise UsageError(
                 f"{outcome.path}: a worker cannot see this file. Put the inputs in an object store, or on a disk that"
                 " every worker has at the same path."

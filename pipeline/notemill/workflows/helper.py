@@ -38,6 +38,8 @@ class Helper:
 
     def call(self, work: bytes, argument: bytes, limit_s: float) -> bytes:
         """The pickle of `work(argument)`, where both are pickles. Raises what that raises, or else HelperDied."""
+        if self._process is not None and self._process.poll() is not None:  # It died while it was idle.
+            self.stop()
         if work != self._work:
             try:
                 self._ask(work, None)
@@ -79,8 +81,6 @@ def borrowed() -> Iterator[Helper]:
         helper = _idle.pop()
     except IndexError:
         helper = Helper()
-    if helper._process is not None and helper._process.poll() is not None:
-        helper.stop()
     try:
         yield helper
     except BaseException:

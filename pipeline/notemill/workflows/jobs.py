@@ -70,13 +70,13 @@ def run_job(job: Job, workshop: Workshop) -> InputError | None:
     """Do every unit of a job, and give the error that rejects the rest. It is safe to run again, or twice at once."""
     done: set[str] = set()
     error = rejecting(job.item.path, _run_job, job, workshop, done)
-    for unit in job.units if error else ():
-        if unit.key not in done:
+    for unit in job.units:
+        if error and unit.key not in done:
             reject_unit(workshop.store, job, unit, error)
     return error
 
 
-def reject_unit(store: Store, job: Job, unit: Unit, error: Any) -> None:
+def reject_unit(store: Store, job: Job, unit: Unit, error: InputError) -> None:
     store.write_receipt(unit.key, {"tracks": [], "files": {}, "reject": reject_row(job.source, job.item.path, error)})
 
 

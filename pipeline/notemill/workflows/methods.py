@@ -1,10 +1,17 @@
 """Listing the methods."""
 
-from typing import Any
+from dataclasses import dataclass
 
 from notemill.models import METHODS
 
 
-def methods() -> list[dict[str, Any]]:
-    """Each method's `name`, its source `paper`, and the `tasks` that it does."""
-    return [{"name": name, "paper": each.paper, "tasks": list(each.estimators)} for name, each in METHODS.items()]
+@dataclass(frozen=True)
+class MethodInfo:
+    name: str
+    paper: str
+    tasks: list[str]
+
+
+def methods() -> list[MethodInfo]:
+    """Each method that a recipe can name, with its source paper and the tasks that it does."""
+    return [MethodInfo(name, each.paper, list(each.estimators)) for name, each in METHODS.items()]

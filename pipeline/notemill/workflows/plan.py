@@ -30,7 +30,7 @@ from notemill.workflows.jobs import Job, Unit, Workshop, reject_row
 from notemill.workflows.recipe import Recipe
 from notemill.workflows.sampling import choose_windows
 from notemill.workflows.splits import Candidate, assign_splits
-from notemill.workflows.survey import Surveyed, digest_files, remember_digests, survey_inputs
+from notemill.workflows.survey import Surveyed, digest_files, survey_inputs
 
 log = logging.getLogger(__name__)
 _AUGMENT_VERSION = 1  # Raise it when the same settings give other variants.
@@ -77,15 +77,16 @@ def plan_build(
         use_corpus(pool, store)
 
     files = [file for _name, item in inputs for file in item.files.values()]
-    outcomes, receipt = digest_files([*files, *(f for group in library_files.values() for f in group)], store, pool)
-    if remember:
-        remember_digests(store, receipt)
+    files += [file for group in library_files.values() for file in group]
+    outcomes = digest_files(files, store, pool, remember=remember)
     digests = {file: digest for file, digest in outcomes.items() if isinstance(digest, str)}
     readable = []
     for name, item in inputs:
         errors = [error for file in item.files.values() if isinstance(error := outcomes[file], InputError)]
-        rejects += [reject_row(name, item.path, error) for error in errors[:1]]
-        readable += [] if errors else [(name, item)]
+        if errors:
+            rejects.append(reject_row(name, item.path, errors[0]))
+        else:
+            readable.append((name, item))
 
     surveyed = []
     results = survey_inputs(sources, readable, digests, store, pool, remember=remember)

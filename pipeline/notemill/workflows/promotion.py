@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
 
 from notemill import storage
-from notemill.corpus.reader import Corpus, open_corpus
+from notemill.corpus.reader import open_corpus
 from notemill.corpus.store import Store
 from notemill.errors import InputError, UsageError
 from notemill.models import store as models
 from notemill.pool import Pool
-from notemill.workflows.cluster import open_pool
-from notemill.workflows.evaluate import HEADLINES, evaluate, scorable_tracks
-from notemill.workflows.train import TrainResult, fit_model, result_of
+from notemill.reporting.wording import counted
+from notemill.workflows.evaluate import HEADLINES, evaluate, learnt_pieces, scorable_tracks
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +40,7 @@ class Verdict:
         else:
             why = (
                 f"it scores {100 * self.score:.2f}, and {self.rival_id} scores {100 * self.rival_score:.2f},"
-                f" on the same {self.n_tracks} validation track{'s' * (self.n_tracks != 1)}"
+                f" on the same {counted(self.n_tracks, 'validation track')}"
             )
         return f"Version {self.model_id} {'passes' if self.passed else 'is held back'}: {why}."
 
@@ -69,35 +66,6 @@ class Version:
         return next((scores[name] for name in HEADLINES.values() if name in scores), None)
 
 
-def retrain(
-    corpus: storage.Location | Corpus,
-    out: storage.Location,
-    *,
-    method: str | None = None,
-    workers: int | Pool | None = None,
-    scheduler: str | None = None,
-) -> tuple[TrainResult, Verdict]:
-    """As `train`, but the new version becomes the current one only if it passes the gate."""
-    with open_pool(workers, scheduler) as pool:
-        file = train_candidate(corpus, out, pool, method=method)
-        verdict = promote(judge(file, pool), pool)
-    return result_of(models.load_model(file), out), verdict
-
-
-def train_candidate(
-    corpus: storage.Location | Corpus,
-    out: storage.Location,
-    pool: Pool,
-    *,
-    method: str | None = None,
-    parameters: Mapping[str, Any] | None = None,
-) -> str:
-    """Add a version to the folder `out` without making it the current one, and give its file."""
-    corpus = open_corpus(corpus)
-    storage.require_folder(out)
-    return models.save_model(fit_model(corpus, pool, method=method, parameters=parameters), out, current=False)
-
-
 def judge(candidate_file: str, pool: Pool) -> str:
     """Compare a version with the current one, on the validation split of its own build. Gives the verdict's file."""
     folder = candidate_file.rsplit("/", 2)[0]
@@ -109,7 +77,7 @@ def judge(candidate_file: str, pool: Pool) -> str:
         rival = models.load_model(models.version_file(folder, rival_id))
         corpus = open_corpus(candidate.lineage_["corpus"], build_id=build_id)
         # A piece that has moved out of training would flatter the model that learnt it, and hold back every other.
-        learnt = {piece for model in (candidate, rival) for piece in model.lineage_.get("pieces", ())}
+        learnt = learnt_pieces(candidate) | learnt_pieces(rival)
         corpus = corpus.filter(piece_id={track.row["piece_id"] for track in corpus} - learnt)
         if n_tracks := len(scorable_tracks(corpus, "validation")):
             score = evaluate(candidate, corpus, split="validation", workers=pool).headline
@@ -135,7 +103,7 @@ def promote(verdict_file: str, pool: Pool) -> Verdict:
     return verdict
 
 
-def versions(model: storage.Location) -> list[Version]:
+def model_versions(model: storage.Location) -> list[Version]:
     """Every version in a model's folder, oldest first."""
     folder, current_id = Store(_folder(model)), models.current_id(model)
     verdicts = [Verdict(**json.loads(text)) for _name, text in folder.read_existing(folder.sizes("verdicts"))]

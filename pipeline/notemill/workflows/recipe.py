@@ -20,14 +20,24 @@ from notemill.models import DEFAULT_METHOD, METHODS
 from notemill.models.base import Transcriber
 from notemill.models.store import estimator_type
 from notemill.music import Task
-from notemill.settings import OneOrMore, Settings
+from notemill.settings import OneOrMore, Settings, Share
 from notemill.sources import SOURCE_KINDS
 from notemill.sources.base import Source, SourceSettings
-from notemill.workflows.bootstrap_settings import BootstrapSettings
 
-_NESTED: dict[str, type[BaseModel]] = {"augment": AugmentSettings, "bootstrap": BootstrapSettings}
 _PLAIN_TYPOGRAPHY = str.maketrans("“”„\u00a0\u202f\u3000", '"""   ', "\u200b")
 _HeldOutShare = Annotated[float, Field(ge=0, lt=0.5)]
+
+
+class BootstrapSettings(Settings):
+    """How `run` labels the sources that need a model, and retrains on them."""
+
+    rounds: Annotated[int, Field(ge=0, le=100)] = 1
+    """The most times to label and retrain. The first round that is not kept is the last."""
+    min_gain: Share = 0.0
+    """A round is kept if it raises the validation score by more than this; 0.01 is a point."""
+
+
+_NESTED: dict[str, type[BaseModel]] = {"augment": AugmentSettings, "bootstrap": BootstrapSettings}
 
 
 class Recipe(Settings):
@@ -137,7 +147,7 @@ def make_estimator(method: str, task: str, parameters: Mapping[str, Any], seed: 
     estimator = estimator_type(method, task)
     known = list(inspect.signature(estimator).parameters)
     hints = typing.get_type_hints(estimator.__init__, include_extras=True)
-    checked: dict[str, Any] = {name: seed for name in ("seed", "random_state") if name in known}
+    checked: dict[str, Any] = {"seed": seed} if "seed" in known else {}
     for key, value in parameters.items():
         if key not in known:
             raise UsageError(f"train.{key}: {method} has no such parameter. {registry.suggestion(key, known)}")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import logging
 import posixpath
-from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
 
 from notemill import storage
-from notemill.corpus import leases
 from notemill.corpus.reader import Corpus, open_corpus
 from notemill.errors import InputError
 from notemill.models.base import Transcriber
@@ -17,7 +17,8 @@ from notemill.pool import Pool
 from notemill.reporting.mistakes import Mistakes, mistakes_in
 from notemill.reporting.page import ModelScores, page_html
 from notemill.workflows.bootstrap import read_rounds
-from notemill.workflows.evaluate import evaluate_and_inspect, scorable_tracks
+from notemill.workflows.cluster import open_pool, use_corpus
+from notemill.workflows.evaluate import Evaluation, evaluate_and_inspect, learnt_pieces, scorable_tracks, summary_rows
 
 log = logging.getLogger(__name__)
 _SCORED_SPLITS: tuple[Split, ...] = ("test", "validation")
@@ -28,7 +29,7 @@ def report(
     out: storage.Location,
     *,
     model: storage.Location | Transcriber | None = None,
-    workers: int | Pool | None = 0,
+    workers: int | Pool | None = None,
     scheduler: str | None = None,
 ) -> str:
     """Write one self-contained HTML page to the file `out`, and give its location.
@@ -42,39 +43,44 @@ def report(
     if fs.isdir(path) or not file.lower().endswith((".html", ".htm")):
         raise InputError(out, "this is not the name of an HTML file", f"Use a name such as {out}/report.html")
     storage.require_folder(posixpath.dirname(file))
-    with leases.holding(corpus.store, "read", build_id=corpus.manifest.build_id):
-        scores = None if model is None else _score(model, corpus, workers, scheduler)
-        storage.write_bytes(file, page_html(corpus, scores).encode(errors="replace"))
+    with open_pool(workers, scheduler, default_workers=0) as pool:
+        use_corpus(pool, corpus.store, build_id=corpus.manifest.build_id)
+        write_page(corpus, file, None if model is None else _score(model, corpus, pool))
     return file
 
 
-def _score(
-    given: storage.Location | Transcriber, corpus: Corpus, workers: int | Pool | None, scheduler: str | None
-) -> ModelScores | None:
+def write_page(corpus: Corpus, file: str, scores: ModelScores | None) -> None:
+    storage.write_bytes(file, page_html(corpus, scores).encode(errors="replace"))
+
+
+def scores_for_page(model: Transcriber, corpus: Corpus, split: Split, pool: Pool) -> tuple[Evaluation, ModelScores]:
+    evaluation, mistakes = evaluate_and_inspect(model, corpus, split, pool, mistakes_in)
+    return evaluation, ModelScores(
+        model_id=model.model_id,
+        method=method_name(model),
+        split=split,
+        rows=summary_rows(evaluation),
+        mistakes=Mistakes.total(mistakes),
+        n_seen_pieces=len(learnt_pieces(model) & {track["piece_id"] for track in evaluation.tracks}),
+    )
+
+
+def _score(given: storage.Location | Transcriber, corpus: Corpus, pool: Pool) -> ModelScores | None:
     model = load_model(given)
     split = next((split for split in _SCORED_SPLITS if scorable_tracks(corpus, split)), None)
     if split is None:
         log.warning('The corpus has no held-out tracks, so the model is not scored. Add a source with split = "test".')
         return None
-    result, mistakes = evaluate_and_inspect(model, corpus, split, workers, scheduler, mistakes_in)
-    n_tracks = Counter(track["source"] for track in result.tracks)
-    rows = [(source, n_tracks[source], scores) for source, scores in result.by_source.items()]
-    trained_on = set(getattr(model, "lineage_", {}).get("pieces", ()))
-    return ModelScores(
-        model_id=model.model_id,
-        method=method_name(model),
-        split=split,
-        rows=rows if len(rows) == 1 else [*rows, ("All", len(result.tracks), result.overall)],
-        mistakes=Mistakes.total(mistakes),
-        n_seen_pieces=len(trained_on & {track["piece_id"] for track in result.tracks}),
-        rounds=_rounds(model.model_id, [corpus.store.root, *([] if isinstance(given, Transcriber) else [given])]),
-    )
+    _evaluation, scores = scores_for_page(model, corpus, split, pool)
+    folders = [corpus.store.root] if isinstance(given, Transcriber) else [corpus.store.root, storage.absolute(given)]
+    return replace(scores, rounds=_rounds(model.model_id, folders))
 
 
-def _rounds(model_id: str, folders: list[storage.Location]) -> list[tuple[int, float, bool]]:
+def _rounds(model_id: str, folders: list[str]) -> list[tuple[int, float, bool]]:
     """The rounds of the run that made the model. `run` leaves them beside the corpus and the model."""
     for folder in folders:
-        rounds = read_rounds(posixpath.dirname(storage.absolute(folder)))
-        if any(each.model_id == model_id for each in rounds):
-            return [(each.number, each.validation, each.kept) for each in rounds if each.validation is not None]
+        with suppress(InputError):  # A file of that name need not be notemill's.
+            rounds = read_rounds(posixpath.dirname(folder))
+            if any(each.model_id == model_id for each in rounds):
+                return [(each.number, each.validation, each.kept) for each in rounds if each.validation is not None]
     return []

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import base64
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from notemill.corpus.store import Store
 from notemill.errors import InputError
 from notemill.keys import file_digest, key_of
 from notemill.music import Array
-from notemill.pool import Pool
+from notemill.pool import Pool, in_batches
 from notemill.sources import fingerprints
 from notemill.sources.base import Input, Source
 from notemill.workflows.guard import Risk, map_guarded
@@ -25,10 +24,7 @@ from notemill.workflows.guard import Risk, map_guarded
 if TYPE_CHECKING:
     from notemill.models.base import Transcriber
 
-Item = TypeVar("Item")
 DIGESTS_RECEIPT = "digests"
-_MAX_BATCHES = 64
-_MAX_BATCH_SIZE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +40,18 @@ class Surveyed:
     audio_signature: Array
 
 
-def digest_files(locations: Sequence[str], store: Store, pool: Pool) -> tuple[dict[str, str | InputError], Any]:
-    """Each file's SHA-256, and a receipt that saves reading it again while its size and times stay the same."""
+def digest_files(locations: Sequence[str], store: Store, pool: Pool, *, remember: bool) -> dict[str, str | InputError]:
+    """Each file's SHA-256. A receipt saves reading it again while its size and times stay the same."""
     known = store.receipts([DIGESTS_RECEIPT]).get(DIGESTS_RECEIPT, {})
     stamps = dict(zip(locations, _stamps(locations), strict=True))
     digests: dict[str, str | InputError] = {name: known[stamp] for name, stamp in stamps.items() if stamp in known}
     missing = [name for name in stamps if name not in digests]
-    batches = list(in_batches([Risk(name, name) for name in missing]))
+    batches = in_batches([Risk(name, name) for name in missing])
     digests.update(zip(missing, map_guarded(pool, _digest, batches, label="Reading new files"), strict=True))
     receipt = {stamps[name]: digest for name, digest in digests.items() if isinstance(digest, str) and stamps[name]}
-    return digests, receipt
-
-
-def remember_digests(store: Store, receipt: Any) -> None:
-    store.write_receipt(DIGESTS_RECEIPT, receipt)
+    if remember:
+        store.write_receipt(DIGESTS_RECEIPT, receipt)
+    return digests
 
 
 def survey_inputs(
@@ -79,7 +73,7 @@ def survey_inputs(
     receipts = store.receipts(keys)
     results: list[Any] = [receipts.get(key) for key in keys]
     missing = [index for index, result in enumerate(results) if result is None]
-    batches = list(in_batches([Risk(inputs[index][1].path, (keys[index], *inputs[index])) for index in missing]))
+    batches = in_batches([Risk(inputs[index][1].path, (keys[index], *inputs[index])) for index in missing])
     found = map_guarded(pool, _survey_once, batches, sources, store if remember else None, label="Surveying inputs")
     for index, result in zip(missing, found, strict=True):
         results[index] = result
@@ -89,12 +83,6 @@ def survey_inputs(
         else Surveyed(name, item, content, key, result["duration_s"], *map(_decoded, result["prints"]))
         for (name, item), content, key, result in zip(inputs, contents, keys, results, strict=True)
     ]
-
-
-def in_batches(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
-    """Batches small enough to share out evenly, and large enough that scheduling them costs little."""
-    size = min(max(1, math.ceil(len(items) / _MAX_BATCHES)), _MAX_BATCH_SIZE)
-    return (items[first : first + size] for first in range(0, len(items), size))
 
 
 def _stamps(locations: Sequence[str]) -> Iterator[str | None]:

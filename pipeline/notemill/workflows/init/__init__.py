@@ -32,7 +32,8 @@ def init(folder: storage.Location, *, task: Task | None = None) -> str:
         raise InputError(folder, "there is no usable audio or MIDI here", "Name a folder that holds some", "empty")
     votes: Counter[Task] = Counter({"notes": 0})  # First, so that it wins a tie.
     for draft in found.drafts:
-        votes.update({draft.suggests: draft.n_inputs} if draft.suggests else {})
+        if draft.suggests:
+            votes[draft.suggests] += draft.n_inputs
     task = task or votes.most_common(1)[0][0]
     if not any(task in draft.tasks for draft in found.drafts):
         raise InputError(folder, f"nothing here can be labelled for {task}", "Choose the other task", "wrong_task")

@@ -65,7 +65,8 @@ class Folder:
 
     def add(self, draft: Draft, *, also: Iterable[str] = ()) -> None:
         """Place a draft's files, and `also` those that go with them."""
-        self.drafts += [draft] if draft.files else []
+        if draft.files:
+            self.drafts.append(draft)
         self.loose.difference_update(draft.files, also)
 
     def leave(self, files: Iterable[str], cause: str) -> None:

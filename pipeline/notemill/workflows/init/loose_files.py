@@ -35,10 +35,15 @@ _PARTS = {
     *("soprano", "alto", "tenor", "violin", "viola", "cello", "flute", "oboe", "clarinet", "bassoon", "saxophone"),
     *("trumpet", "horn", "trombone"),
 }
-_SAMPLE = 5
+_SAMPLE, _MIDI_SAMPLE = 5, 20
 _HEARD_S = 60
 _LONGEST_NOTE_S = 60
 _ENOUGH_MIDI_HOURS = 3
+_ONE_PITCH = 0.8  # Of the mean of pitch classes as unit vectors, which is 1 long if they are all the same.
+_MOST_CORRELATION = 0.3  # Between a solo's channel and its backing's.
+_CLEAR = 0.98  # The tracker's confidence in a frame with one clear pitch.
+_SOLO_SHARE, _SOLO_MARGIN = 0.5, 0.3  # Of a solo's power that is in such frames, and by which it leads its backing.
+_AS_LONG = 0.98  # The shortest stem over the longest.
 
 
 def place_loose_files(folder: Folder) -> None:
@@ -119,7 +124,7 @@ def _place_bare_audio(folder: Folder) -> None:
 def _place_midi(folder: Folder) -> None:
     for name, split, kind, files in folder.sources(folder.waiting(MIDI_SUFFIXES), lambda _file: "midi"):
         sample = []
-        for file in spread(files, 4 * _SAMPLE):
+        for file in spread(files, _MIDI_SAMPLE):
             with suppress(InputError):
                 sample.append(read_performance(file))
         about, keys = f"{counted(len(files), 'MIDI file')} to render.", {}
@@ -147,7 +152,7 @@ def _holds_one_pitch(audio: Array) -> bool:
     """Its power stays on one pitch class, where a tune's would move on. The tracker may mistake the octave."""
     track = track_f0(audio)
     turns = np.exp(2j * np.pi * np.log2(track.hz.clip(1)))
-    return bool(abs(np.average(turns, weights=_power_by_frame(audio, len(turns)))) > 0.8)
+    return bool(abs(np.average(turns, weights=_power_by_frame(audio, len(turns)))) > _ONE_PITCH)
 
 
 def _lead_channels(files: Sequence[str]) -> dict[str, str]:
@@ -167,13 +172,14 @@ def _lead_channel(file: str) -> str | None:
         left, right = (read_audio(file, channel=side)[: _HEARD_S * RATE_HZ] for side in (0, 1))
     except InputError:
         return None
-    if not left.any() or not right.any() or abs(np.corrcoef(left, right)[0, 1]) > 0.3:
+    if not left.any() or not right.any() or abs(np.corrcoef(left, right)[0, 1]) > _MOST_CORRELATION:
         return None
     shares = []
     for audio in (left, right):
-        is_clear = track_f0(audio).confidence > 0.98
+        is_clear = track_f0(audio).confidence > _CLEAR
         shares.append(np.average(is_clear, weights=_power_by_frame(audio, len(is_clear))))
-    return ("left", "right")[int(np.argmax(shares))] if max(shares) > max(0.5, min(shares) + 0.3) else None
+    has_solo = max(shares) > max(_SOLO_SHARE, min(shares) + _SOLO_MARGIN)
+    return ("left", "right")[int(np.argmax(shares))] if has_solo else None
 
 
 def _power_by_frame(audio: Array, n_frames: int) -> Array:
@@ -192,7 +198,7 @@ def _are_as_long(files: Sequence[str]) -> bool:
         durations_s = [probe_audio(file).duration_s for file in spread(files, _SAMPLE)]
     except InputError:
         return False
-    return min(durations_s) > 0.98 * max(durations_s)
+    return min(durations_s) > _AS_LONG * max(durations_s)
 
 
 def _last_word(file: str) -> str:

@@ -18,9 +18,9 @@ from notemill.reporting.wording import counted
 from notemill.sources.base import SourceSettings
 from notemill.sources.discovery import is_selected, suffix_of
 from notemill.workflows.init.drafts import Draft, Folder, common_folder
+from notemill.workflows.recipe import source_type
 
 _WIDTH = 110
-_TRAIN_ONLY = ("scored", "unlabeled")
 _MOST_NAMED, _MOST_CAUSES = 4, 30
 
 
@@ -32,7 +32,7 @@ def recipe_text(folder: Folder, task: Task) -> str:
     # With only one of them given, the other is drawn from the sources that have no split.
     if len(held_out) == 1:
         lines += [f"{split}_share = 0.0  # The {split} split is given below." for split in held_out]
-    if "validation" not in held_out and all("split" in each.keys or each.kind in _TRAIN_ONLY for each in used):
+    if "validation" not in held_out and all("split" in each.keys or source_type(each.kind).train_only for each in used):
         lines += _comment(
             "Nothing here can validate, which tuning and bootstrap rounds need. Add a source with"
             ' split = "validation", or remove a split = "train".'
@@ -40,7 +40,7 @@ def recipe_text(folder: Folder, task: Task) -> str:
     drafts = sorted(folder.drafts, key=lambda draft: draft not in used)
     for draft, name in zip(drafts, _names(drafts), strict=True):
         keys = {"kind": draft.kind, **_selection(folder, draft), **draft.keys}
-        if len(held_out) == 2 and "splits" not in keys and draft.kind not in _TRAIN_ONLY:
+        if len(held_out) == 2 and "splits" not in keys and not source_type(draft.kind).train_only:
             keys.setdefault("split", "train")
         table = [f"[sources.{name}]", *(line for item in keys.items() for line in _key_lines(*item))]
         table += [] if "licence" in keys else ['# licence = ""']
@@ -69,15 +69,15 @@ def _selection(folder: Folder, draft: Draft) -> dict[str, Any]:
     if not others:
         return {"path": top}
     paths = _cover(wanted, others, top)
-    shorter = [
-        {"include": ["*" + _shared_ending([posixpath.basename(file) for file in draft.files])]},
-        {"exclude": [path[len(top) + 1 :] for path in _cover(others, wanted, top)]},
-    ]
-    for keys in shorter:
-        if 1 + len(*keys.values()) < len(paths):
-            settings = SourceSettings.model_validate({"kind": draft.kind, "path": [top], **keys})
+    filters = {
+        "include": ["*" + _shared_ending([posixpath.basename(file) for file in draft.files])],
+        "exclude": [path[len(top) + 1 :] for path in _cover(others, wanted, top)],
+    }
+    for key, patterns in filters.items():
+        if 1 + len(patterns) < len(paths):
+            settings = SourceSettings.model_validate({"kind": draft.kind, "path": [top], key: patterns})
             if all(is_selected(file, settings) == (file in wanted) for file in found):
-                return {"path": top, **keys}
+                return {"path": top, key: patterns}
     return {"path": paths[0] if len(paths) == 1 else paths}
 
 
