@@ -4,16 +4,13 @@
 """
 
 import os
-import resource
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import soundfile
-from harness import cpu_seconds, data_folder, peer_speed, score
+from harness import NOTEMILL, TUNED_ON, cpu_seconds, data_folder, measured, named_parts, peer_speed, score
 
 import notemill
 from notemill.dsp.score_alignment.aligner import align_heard
@@ -28,7 +25,6 @@ DATA = data_folder()
 MODEL = os.environ.get("NOTEMILL_MODEL")  # The starter model, unless this names another.
 PIANO = {audio.stem: (audio, audio.with_suffix(".mid")) for audio in sorted(DATA.glob("piano/scored/*.flac"))}
 ENSEMBLE = {mix.parent.name: (mix, mix.with_name("score.mid")) for mix in sorted(DATA.glob("ensemble/*/mix.flac"))}
-TUNED_ON = ("01", "03")
 
 
 def truth_of(folder: str, name: str) -> Notes:
@@ -45,9 +41,8 @@ def accuracy() -> None:
             print(folder, score("notes", DATA / "truth" / folder, out))
         scores = {name: onset_f1(truth_of(folder, name), notes) for name, notes in found.items()}
         print("  ", {name: round(100 * f1, 1) for name, f1 in scores.items()})
-        print(
-            f"   not tuned on: {100 * np.mean([s for name, s in scores.items() if not name.startswith(TUNED_ON)]):.1f}"
-        )
+        untuned = [f1 for name, f1 in scores.items() if not name.startswith(TUNED_ON)]
+        print(f"   not tuned on: {100 * np.mean(untuned):.1f}")
         confidence = np.concatenate([notes.confidence for notes in found.values()])
         right = np.concatenate(
             [np.isin(np.arange(len(n)), match_onsets(truth_of(folder, name), n)[:, 1]) for name, n in found.items()]
@@ -105,26 +100,13 @@ def memory() -> None:
                 truths.append(truth_of("piano-scored", name).retimed(lambda s, by_s=played_s: s + by_s))
                 played_s, written_s = played_s + len(audio) / RATE_HZ, written_s + notes.end_s + 1
         Path(f"{out}/hour.mid").write_bytes(midi_bytes(Notes.concatenate(scores)))
-        command = [
-            sys.executable,
-            "-m",
-            "notemill",
-            "align",
-            f"{out}/hour.flac",
-            f"{out}/hour.mid",
-            "--out",
-            f"{out}/a.mid",
-        ]
-        subprocess.run([*command, *(["--model", MODEL] if MODEL else [])], check=True)
+        model = ("--model", MODEL) if MODEL else ()
+        run = measured(*NOTEMILL, "align", f"{out}/hour.flac", f"{out}/hour.mid", "--out", f"{out}/a.mid", *model)
         score_f1 = onset_f1(Notes.concatenate(truths), read_score(f"{out}/a.mid"))
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu_s, peak_gb = used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9
-    print(f"{played_s / 60:.0f} minutes: {peak_gb:.2f} GB, {cpu_s:.0f} CPU seconds, onset F1 {100 * score_f1:.1f}")
+    cost = f"{run.peak_bytes / 1e9:.2f} GB, {run.cpu_s:.0f} CPU seconds"
+    print(f"{played_s / 60:.0f} minutes: {cost}, onset F1 {100 * score_f1:.1f}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, mismatches, speed, memory)}
-    if len(sys.argv) < 2 or not set(sys.argv[1:]) <= set(parts):
-        sys.exit(__doc__)
-    for name in sys.argv[1:]:
-        parts[name]()
+    for part in named_parts(accuracy, mismatches, speed, memory, usage=__doc__):
+        part()

@@ -13,7 +13,7 @@ import numpy as np
 from harness import data_folder
 
 import notemill
-from notemill.dsp.alignment_features import FEATURES
+from notemill.dsp.papers.alignment_features import FEATURES
 from notemill.dsp.score_alignment.spans import move_span, warp_between
 from notemill.dsp.score_alignment.structure import Span
 from notemill.formats.labels import read_labels
@@ -63,9 +63,8 @@ def measure() -> dict[str, dict[str, Array]]:
                 truth, score = distort(notes, level, rng)
                 for name in (DEFAULT, *FEATURES):
                     error_ms = 1000 * np.abs(aligned_onsets_s(name, audio, heard, score) - truth.onset_s).mean()
-                    errors.setdefault(title, {}).setdefault(name, np.zeros(len(levels)))[column] += error_ms / len(
-                        paths
-                    )
+                    by_level = errors.setdefault(title, {}).setdefault(name, np.zeros(len(levels)))
+                    by_level[column] += error_ms / len(paths)
     return errors
 
 

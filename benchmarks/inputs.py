@@ -6,12 +6,8 @@ python benchmarks/inputs.py answers
 
 from __future__ import annotations
 
-import argparse
 import multiprocessing
-import os
 import resource
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from harness import BYTES_PER_MAXRSS, NOTEMILL, data_folder, measured, named_parts
 
 RATE_HZ = 44_100
-MAXRSS_PER_MB = 1e6 if sys.platform == "darwin" else 1e6 / 1024
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
@@ -59,7 +55,7 @@ def write_notes(path: Path, n_notes: int) -> None:
         path.write_bytes(midi_bytes(Notes.of(onset_s, onset_s + 0.2, pitch, offset_s=np.ceil(onset_s + 0.201))))
 
 
-def measure(reader: str, warm_up: Path, path: Path) -> tuple[float, float]:
+def cost_of_reading(reader: str, warm_up: Path, path: Path) -> tuple[float, float]:
     """CPU seconds, and megabytes added to the peak, once a tiny file has paid for the imports."""
     read: Callable[[str], Any]
     if reader == "librosa":
@@ -78,7 +74,8 @@ def measure(reader: str, warm_up: Path, path: Path) -> tuple[float, float]:
     read(str(warm_up))
     before_mb, began_s = psutil.Process().memory_info().rss / 1e6, time.process_time()
     read(str(path))
-    return time.process_time() - began_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MAXRSS_PER_MB - before_mb
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_MAXRSS / 1e6
+    return time.process_time() - began_s, peak_mb - before_mb
 
 
 def growth(folder: Path) -> None:
@@ -93,29 +90,18 @@ def growth(folder: Path) -> None:
         for path, length in zip(paths, (1, size // 10, size), strict=True):
             in_new_process(write, path, length)
         (tenth_s, tenth_mb), (whole_s, whole_mb) = (
-            in_new_process(measure, "notemill", tiny, p) for p in (tenth, whole)
+            in_new_process(cost_of_reading, "notemill", tiny, p) for p in (tenth, whole)
         )
         print(
             f"{suffix}: a tenth {tenth_s:.2f} s, {tenth_mb:.0f} MB; whole {whole_s:.2f} s, {whole_mb:.0f} MB;", end=" "
         )
         print(f"growth {whole_s / tenth_s:.1f}x time, {whole_mb / tenth_mb:.1f}x memory", flush=True)
         if peer:
-            peer_s, peer_mb = in_new_process(measure, peer, tiny, tenth)
+            peer_s, peer_mb = in_new_process(cost_of_reading, peer, tiny, tenth)
             print(
                 f"  on the tenth, {peer} takes {peer_s / tenth_s:.1f}x the time, {peer_mb / tenth_mb:.1f}x the memory"
             )
         whole.unlink()
-
-
-def run_command(folder: Path, *words: Any) -> tuple[int, str, str, float, float]:
-    """Status, output, errors, CPU seconds and peak megabytes of one notemill command."""
-    with (folder / "out").open("w+") as out, (folder / "err").open("w+") as err:
-        command = [Path(sys.executable).with_name("notemill"), *map(str, words)]
-        process = subprocess.Popen(command, stdout=out, stderr=err)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    texts = [(folder / name).read_text() for name in ("out", "err")]
-    return process.returncode, texts[0], texts[1], usage.ru_utime + usage.ru_stime, usage.ru_maxrss / MAXRSS_PER_MB
 
 
 def f0_agreement(found: Path, answer: Path) -> float:
@@ -128,14 +114,14 @@ def f0_agreement(found: Path, answer: Path) -> float:
 
 def answers(folder: Path) -> None:
     for kind in ("midi", "audio", "refuse"):
-        paths = sorted((Path(os.environ["NOTEMILL_DATA"]) / "inputs" / kind).iterdir())
+        paths = sorted((data_folder() / "inputs" / kind).iterdir())
         paths = [path for path in paths if path.suffix not in (".tsv", ".csv")]
         wrong, costs, agreements = [], [], []
         for path in paths:
             is_midi = kind == "midi" or path.suffix == ".mid"
             words = ("notes", path) if is_midi else ("f0", path, "--out", folder)
-            status, out, err, *cost = run_command(folder, *words)
-            costs.append(cost)
+            status, out, err, cpu_s, peak_bytes = measured(*NOTEMILL, *words, check=False)
+            costs.append((cpu_s, peak_bytes / 1e6))
             if kind == "refuse":
                 is_right = status == 2 and path.name in err and "Traceback" not in err
             elif status:
@@ -156,7 +142,6 @@ def answers(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("which", choices=["growth", "answers"])
-    with tempfile.TemporaryDirectory() as scratch:
-        {"growth": growth, "answers": answers}[parser.parse_args().which](Path(scratch))
+    for part in named_parts(growth, answers, usage=__doc__):
+        with tempfile.TemporaryDirectory() as scratch:
+            part(Path(scratch))

@@ -1,11 +1,9 @@
-"""F0 and stem alignment figures: python benchmarks/melody.py [f0|f0_spoilt|alignment|hour|lead]"""
+"""The figures in docs/melody.md. Usage: python benchmarks/melody.py f0|f0_spoilt|alignment|hour|lead"""
 
 from __future__ import annotations
 
 import json
 import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,17 +12,15 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import soxr
-from harness import data_folder, hardware, peer_speed, score
+from harness import NOTEMILL, TUNED_ON, data_folder, hardware, measured, named_parts, peer_speed, score
 
 import notemill
 from notemill.dsp import acoustics, remix
 from notemill.dsp.f0 import track_f0
 from notemill.dsp.stem_alignment import StemMismatchError, align_stem
 from notemill.formats.midi import read_performance
-from notemill.music import RATE_HZ, Array, Part
+from notemill.music import HOP_SAMPLES, RATE_HZ, Array, Part
 from notemill.sources.lead import find_lead
-
-TUNED_ON = ("01", "03")
 
 
 def karaoke_files() -> list[Path]:
@@ -86,7 +82,7 @@ def spoilt_stem(stem: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     cut_s, gap_s = rng.uniform(0.35, 0.5) * duration_s, rng.uniform(0.08, 0.2) * duration_s
     stem = np.r_[stem[: round(cut_s * RATE_HZ)], stem[round((cut_s + gap_s) * RATE_HZ) :]]
     stem = np.pad(soxr.resample(stem, RATE_HZ * speed, RATE_HZ), (round(late_s * RATE_HZ), 0))
-    played_s = (np.arange(0, len(stem), 160) / RATE_HZ - late_s) * speed
+    played_s = (np.arange(0, len(stem), HOP_SAMPLES) / RATE_HZ - late_s) * speed
     return stem, played_s + gap_s * (played_s >= cut_s)
 
 
@@ -121,14 +117,10 @@ def hour() -> dict[str, float]:
         soundfile.write(mix, mixes / 2, RATE_HZ)
         audio, mix_s = spoilt_stem(stems, np.random.default_rng(0))
         soundfile.write(stem, audio / 2, RATE_HZ)
-        # A small process in between measures it, as a child starts out with its parent's peak.
-        measure = "import os, sys; u = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[2]; "
-        measure += "print(u.ru_maxrss, u.ru_utime + u.ru_stime)"
-        command = [sys.executable, "-c", measure, sys.executable, "-m", "notemill", "align", mix, stem, "--out", out]
-        peak_kb, cpu_s = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.split()[-2:]
+        run = measured(*NOTEMILL, "align", mix, stem, "--out", out)
         _, found_s, confidence = np.loadtxt(out, delimiter=",").T
     right = ((np.abs(found_s - mix_s) <= 0.02) & (confidence > 0))[track_f0(audio).voiced]
-    return {"peak_mb": int(peak_kb) // 1024, "cpu_s": round(float(cpu_s)), "within_20_ms": round(100 * right.mean(), 1)}
+    return {"peak_mib": run.peak_bytes >> 20, "cpu_s": round(run.cpu_s), "within_20_ms": round(100 * right.mean(), 1)}
 
 
 def lead() -> dict[str, int]:
@@ -142,7 +134,7 @@ def lead() -> dict[str, int]:
 
 
 if __name__ == "__main__":
-    BENCHMARKS = {each.__name__: each for each in (f0, f0_spoilt, alignment, hour, lead)}
+    parts = named_parts(f0, f0_spoilt, alignment, hour, lead, usage=__doc__)
     print(hardware())
-    for name in sys.argv[1:] or BENCHMARKS:
-        print(name, json.dumps(BENCHMARKS[name]()), flush=True)
+    for part in parts:
+        print(part.__name__, json.dumps(part()), flush=True)

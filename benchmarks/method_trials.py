@@ -1,8 +1,6 @@
 """What benchmarks/methods.py is made of: training from the example recipes, and scoring without notemill's metrics."""
 
 import copy
-import os
-import subprocess
 import sys
 import tomllib
 import warnings
@@ -12,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pretty_midi
 import soundfile
-from harness import EXAMPLES, ONE_THREAD, data_folder
+from harness import EXAMPLES, ONE_THREAD, data_folder, measured
 
 import notemill
 from notemill.dsp.single_note import extent
@@ -29,14 +27,7 @@ import score  # noqa: E402  The claims need each file's score, and the command g
 ENSEMBLE = ("violin", "clarinet", "saxophone", "bassoon")
 SPEED_S = 600
 LEAD_S = 60
-# The child reports its own peak: on Linux, getrusage would carry over the parent's.
-TIMED = """
-import re, resource, sys, time, pathlib, notemill
-notemill.transcribe(sys.argv[1], sys.argv[2], model=sys.argv[3])
-status = pathlib.Path("/proc/self/status")
-found = status.exists() and re.search(r"VmHWM:\\s*(\\d+)", status.read_text())
-print(time.process_time(), 1024 * int(found[1]) if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-"""
+TRANSCRIBE = "import sys, notemill; notemill.transcribe(sys.argv[1], sys.argv[2], model=sys.argv[3])"
 
 
 class Trial:
@@ -54,7 +45,10 @@ class Trial:
         return model.fit(TrainingData([*filter(keep, self.data.train)], self.data.validation))
 
     def retuned(self, model, **parameters):
-        return copy.copy(model).retune(self.data, **parameters)
+        """A copy with parameters that only matter after training, such as smoothing, and thresholds to suit them."""
+        model = copy.copy(model).set_params(**parameters)
+        model._tune(self.data)
+        return model
 
     def scores(self, model, files: dict[Path, Path]) -> dict[str, np.ndarray]:
         """Each of score.py's measures for each audio file, against its truth. The estimates stay in `estimates`."""
@@ -87,18 +81,12 @@ class Trial:
         notemill.save_model(model, self.work / "model")
         audio = np.resize(np.concatenate([read_once(file) for file in files]), SPEED_S * RATE_HZ)
         soundfile.write(self.work / "long.flac", audio.clip(-1, 1), RATE_HZ)
-        command = [sys.executable, "-c", TIMED, *(self.work / name for name in ("long.flac", "long", "model"))]
-        cpu_s, peak = map(float, subprocess.check_output(command, env=os.environ | ONE_THREAD).split())
-        return SPEED_S / cpu_s, peak / 1e9
+        paths = (self.work / name for name in ("long.flac", "long", "model"))
+        run = measured(sys.executable, "-c", TRANSCRIBE, *paths, env=ONE_THREAD)
+        return SPEED_S / run.cpu_s, run.peak_bytes / 1e9
 
 
 read_once = cache(notemill.read_audio)
-
-
-def piano_files() -> dict[Path, Path]:
-    folder = DATA / "piano/test"
-    truths = sorted([*folder.glob("*.tsv"), *folder.glob("*.txt")])
-    return {truth.with_suffix(".flac" if truth.suffix == ".tsv" else ".mp3"): truth for truth in truths}
 
 
 def melody_files() -> dict[Path, Path]:
@@ -127,9 +115,8 @@ def played_leads(folder: Path) -> dict[Path, Path]:
         notes = sounding_notes(performance)
         notes = notes[notes.part == [part.name for part in performance.parts].index("MELODY")].sorted()
         start_s = notes.onset_s[0]
-        notes = notes[notes.onset_s < start_s + LEAD_S].retimed(
-            lambda times_s, start_s=start_s: times_s - start_s + 0.5
-        )
+        notes = notes[notes.onset_s < start_s + LEAD_S]
+        notes = notes.retimed(lambda times_s, start_s=start_s: times_s - start_s + 0.5)
         audio = np.zeros(round((notes.end_s + 4) * RATE_HZ))
         for onset_s, end_s, pitch in zip(notes.onset_s, notes.release_s, notes.pitch, strict=True):
             sample, first = samples[pitch], round(onset_s * RATE_HZ)

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import get_args
 
 import numpy as np
-from harness import EXAMPLES
-from method_trials import Trial, ensemble_files, melody_files, notes_right, piano_files, played_leads
+from harness import EXAMPLES, piano_recordings
+from method_trials import Trial, ensemble_files, melody_files, notes_right, played_leads
 from scipy import stats
 
-from notemill.dsp.poliner_features import Normalisation
+from notemill.dsp.papers.poliner import Normalisation
 
 PIANO = "`piano/test`"
 PIANO_CORPUS = {"corpus": "piano", "features": ("poliner-piano", "costantini", "landau")}
@@ -42,16 +42,8 @@ def claim(text, paper, measure, without, with_it):
     gains = with_it - without
     reach = stats.t.ppf(0.975, len(gains) - 1) * stats.sem(gains)
     verdict = "holds" if gains.mean() > reach else "fails" if gains.mean() < -reach else "not shown"
-    return (
-        "claims",
-        text,
-        paper,
-        measure,
-        mean(without),
-        mean(with_it),
-        f"{round(gains.mean(), 1) + 0:+.1f} ± {reach:.1f}",
-        verdict,
-    )
+    gain = f"{round(gains.mean(), 1) + 0:+.1f} ± {reach:.1f}"  # Adding 0 turns -0.0 into 0.0.
+    return "claims", text, paper, measure, mean(without), mean(with_it), gain, verdict
 
 
 def variant(model, text, paper, ours):
@@ -97,7 +89,7 @@ def piano_figures(scores) -> str:
 
 
 def poliner_piano(work):
-    trial, files = Trial("methods/poliner-piano", work, **PIANO_CORPUS), piano_files()
+    trial, files = Trial("methods/poliner-piano", work, **PIANO_CORPUS), piano_recordings("test")
     model = trial.fit()
     full, plain = trial.scores(model, files), trial.scores(trial.retuned(model, smoothing=False), files)
     ours = f"{piano_figures(full)}, frame accuracy {mean(full['frame_acc'])}"
@@ -120,7 +112,7 @@ def multiple_f0(work):
 
 
 def costantini(work):
-    trial, files = Trial("methods/costantini", work, **PIANO_CORPUS), piano_files()
+    trial, files = Trial("methods/costantini", work, **PIANO_CORPUS), piano_recordings("test")
     model = trial.fit()
     full = trial.scores(model, files)
     accuracy = 100 * full["onset_f1"] / (200 - full["onset_f1"])
@@ -190,7 +182,7 @@ def benetos_dixon(work):
 
 
 def landau(work):
-    trial, files = Trial("methods/landau", work, **PIANO_CORPUS), piano_files()
+    trial, files = Trial("methods/landau", work, **PIANO_CORPUS), piano_recordings("test")
     model = trial.fit()
     full, prior = trial.scores(model, files), trial.scores(trial.retuned(model, iterations=0), files)
     yield method(trial, model, files, "None", "", f"Onset F1 {mean(full['onset_f1'])}", PIANO)

@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from harness import cpu_seconds, data_folder, hardware
+from harness import NOTEMILL, cpu_seconds, data_folder, hardware
 
 import notemill
 from notemill import progress
@@ -32,8 +32,6 @@ from notemill.storage import write_bytes
 from notemill.workflows.etudes import write_etudes
 from notemill.workflows.plan import plan_build
 from notemill.workflows.recipe import load_recipe
-
-NOTEMILL = [sys.executable, "-m", "notemill"]
 
 
 def write_recipe(file: Path, paths: list[Path], *, augment: bool = False, more: str = "") -> Path:

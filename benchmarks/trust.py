@@ -1,8 +1,6 @@
 """The figures in docs/trust.md. Usage: python benchmarks/trust.py leaks|search|sync|growth"""
 
-import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from harness import data_folder
+from harness import BYTES_PER_MAXRSS, NOTEMILL, data_folder, measured, named_parts, piano_recordings
 
 from notemill.corpus.reader import open_corpus
 from notemill.errors import InputError
@@ -28,18 +26,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from trust_music import misheard, play, study, tune
 
 
-def piano() -> Path:
-    return data_folder() / "piano"
-
-
-def label_files(folder: str) -> list[Path]:
-    return sorted(file for file in (piano() / folder).iterdir() if file.suffix in (".tsv", ".txt"))
-
-
-def audio_of(labels: Path) -> Path:
-    return labels.with_suffix(".flac" if labels.suffix == ".tsv" else ".mp3")
-
-
 def piece_ids(inputs: list[Notes]) -> list[str]:
     candidates = [Candidate("", str(i), str(i), fingerprint=fingerprint(notes)) for i, notes in enumerate(inputs)]
     return [placement.piece_id for placement in assign_splits(candidates, {}, seed=0).placements]
@@ -47,8 +33,9 @@ def piece_ids(inputs: list[Notes]) -> list[str]:
 
 def leaks() -> None:
     """Which held-out recordings are found among the MIDI files, and how many disguised excerpts are."""
-    files = sorted((piano() / "midi").glob("*.mid"))
-    held = [*label_files("validation"), *label_files("test")]
+    files = sorted((data_folder() / "piano/midi").glob("*.mid"))
+    recordings = piano_recordings("validation") | piano_recordings("test")
+    held = list(recordings.values())
     notes = [read_labels(file).notes for file in (*files, *held)]
     pieces = defaultdict(list)
     for file, piece_id in zip((*files, *held), piece_ids(notes), strict=True):
@@ -58,7 +45,7 @@ def leaks() -> None:
             print(" = ".join(names))
 
     model = load_model()
-    heard = [model.hear(read_audio(audio_of(file))).notes for file in held]
+    heard = [model.hear(read_audio(file)).notes for file in recordings]
     ids = piece_ids([*notes[len(files) :], *heard])
     found = np.equal(ids[: len(held)], ids[len(held) :]).sum()
     print(f"\n{found} of {len(held)} transcriptions by the starter model are matched with their labels")
@@ -86,7 +73,8 @@ def search() -> None:
         found = np.equal(ids[:n_files:100], ids[n_files:]).sum()
         merged = n_files - len(set(ids[:n_files]))
         print(f"{n_files} files: {cost_s:.1f} s, {found} of {len(copies)} copies found, {merged} false merges")
-    print(f"peak memory, with the files' notes: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * BYTES_PER_MAXRSS
+    print(f"peak memory, with the files' notes: {peak_bytes / 2**20:.0f} MiB")
 
 
 def sync() -> None:
@@ -94,9 +82,9 @@ def sync() -> None:
     spoilers = {"right": lambda t: t, "shifted 450 ms": lambda t: t + 0.45, "stretched 0.5%": lambda t: t * 1.005}
     print("recording", *spoilers, "another piece", sep=", ")
     for folder in ("recorded", "validation", "test"):
-        files = label_files(folder)
-        for file, other in zip(files, np.roll(files, 1), strict=True):
-            audio = read_audio(audio_of(file))
+        recordings = piano_recordings(folder)
+        for (recording, file), other in zip(recordings.items(), np.roll([*recordings.values()], 1), strict=True):
+            audio = read_audio(recording)
             notes = read_labels(file).notes
             errors_ms = []
             for spoil in spoilers.values():
@@ -114,7 +102,7 @@ def sync() -> None:
 def growth() -> None:
     """CPU time and peak memory of `notemill build` for one long input, and for a tenth of it."""
     for kind, write, sizes in (("recorded", write_recording, (12, 120)), ("midi", write_midi, (20_000, 200_000))):
-        costs = []
+        runs = []
         for size in sizes:
             with tempfile.TemporaryDirectory() as name:
                 folder = Path(name)
@@ -122,16 +110,14 @@ def growth() -> None:
                 write(folder / "in", size)
                 recipe = f'augment = false\n[sources.long]\nkind = "{kind}"\npath = "in"\nsplit = "train"\n'
                 (folder / "recipe.toml").write_text(recipe)
-                command = ["build", folder / "recipe.toml", "--out", folder / "corpus", "--workers", "0", "--quiet"]
-                process = subprocess.Popen([sys.executable, "-m", "notemill", *command], stdout=subprocess.DEVNULL)
-                _, status, usage = os.wait4(process.pid, 0)
-                if status:
-                    sys.exit("The build failed.")
+                options = "--out", folder / "corpus", "--workers", 0
+                run = measured(*NOTEMILL, "build", folder / "recipe.toml", *options)
                 row = open_corpus(folder / "corpus")[0].row
                 print(f"offset {row['label_offset_s']} s, drift {row['label_drift']}", end="; ")
-                costs.append((usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024))
-                print(f"{kind} {size}: {costs[-1][0]:.1f} s, {costs[-1][1]:.0f} MB", flush=True)
-        print(f"{kind}: time x{costs[1][0] / costs[0][0]:.1f}, memory x{costs[1][1] / costs[0][1]:.1f}")
+                print(f"{kind} {size}: {run.cpu_s:.1f} s, {run.peak_bytes / 2**20:.0f} MiB", flush=True)
+                runs.append(run)
+        tenth, whole = runs
+        print(f"{kind}: time x{whole.cpu_s / tenth.cpu_s:.1f}, memory x{whole.peak_bytes / tenth.peak_bytes:.1f}")
 
 
 def write_recording(folder: Path, minutes: int) -> None:
@@ -153,4 +139,5 @@ def write_midi(folder: Path, n_notes: int) -> None:
 
 
 if __name__ == "__main__":
-    {"leaks": leaks, "search": search, "sync": sync, "growth": growth}[sys.argv[1]]()
+    for part in named_parts(leaks, search, sync, growth, usage=__doc__):
+        part()

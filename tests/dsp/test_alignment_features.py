@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from alignment_music import heard_in, played, written
-from notemill.dsp.alignment_features import FEATURES, audio_chroma, note_chroma, peak_structure
+from notemill.dsp.papers.alignment_features import FEATURES, audio_chroma, note_chroma, peak_structure
 from notemill.dsp.score_alignment.spans import warp_between
 from notemill.dsp.synthesis import render_notes
 from notemill.music import RATE_HZ, Notes

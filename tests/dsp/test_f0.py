@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from melody_music import chords, sung, tone
-from notemill.dsp import acoustics, remix
+from notemill.dsp import acoustics, f0, remix
 from notemill.dsp.f0 import track_f0
 from notemill.dsp.f0_notes import notes_of_f0
 from notemill.errors import UsageError
@@ -72,10 +72,18 @@ def test_any_length_gives_a_finite_value_a_frame(n_samples):
     assert np.isfinite(track.hz).all()
 
 
-def test_pyin_is_a_choice():
-    track = track_f0(tone(220, 0.5), lowest_hz=150, highest_hz=400, tracker="pyin")
+@pytest.mark.parametrize(("lowest_hz", "highest_hz"), [(150, 400), (200, 240), (210, 231.1)])
+def test_pyin_takes_any_range(lowest_hz, highest_hz):
+    track = track_f0(tone(220, 0.5), lowest_hz=lowest_hz, highest_hz=highest_hz, tracker="pyin")
     assert len(track.hz) == 50
     assert cents_off(track, 220) < 15
+
+
+def test_pyin_in_blocks_keeps_its_clock_and_guesses_nothing_in_silence(monkeypatch):
+    monkeypatch.setattr(f0, "_PYIN_BLOCK_FRAMES", 70)
+    audio = np.r_[tone(220), 0 * tone(220), tone(330)]
+    hz = track_f0(audio, lowest_hz=150, highest_hz=400, tracker="pyin").signed_hz
+    assert hz[np.r_[5:95, 105:195, 208:295]] == pytest.approx(np.repeat([220, 0, 330], [90, 90, 87]), rel=0.01)
 
 
 @pytest.mark.parametrize(("lowest_hz", "highest_hz"), [(20, 500), (70, 5000), (500, 100), (float("nan"), 500)])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from notemill.dsp import landau_em
-from notemill.dsp.landau_likelihood import interference, label, log_likelihood, slopes
-from notemill.dsp.paper_onsets import hammer_noise, pick_onsets
+from notemill.dsp.papers import landau_em
+from notemill.dsp.papers.landau_likelihood import interference, label, log_likelihood, slopes
+from notemill.dsp.papers.onsets import hammer_noise, pick_onsets
 from notemill.dsp.short_time import NARROW_BIN_HZ, narrowband_spectra
 from notemill.music import RATE_HZ, midi_to_hz
 

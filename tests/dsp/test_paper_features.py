@@ -3,9 +3,9 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from notemill.dsp import costantini_features, pishdadian_features
-from notemill.dsp.paper_onsets import pick_onsets, relative_difference
-from notemill.dsp.poliner_features import Normalisation, local_contrast, normalise, relative_energy
+from notemill.dsp.papers import costantini, pishdadian
+from notemill.dsp.papers.onsets import pick_onsets, relative_difference
+from notemill.dsp.papers.poliner import Normalisation, local_contrast, normalise, relative_energy
 from notemill.dsp.short_time import narrowband_spectra
 from notemill.music import RATE_HZ, midi_to_hz
 
@@ -46,18 +46,18 @@ def test_voicing_energy_ignores_the_bass():
 
 
 def test_costantini_finds_an_onset_and_remembers_the_note_before():
-    spectra = costantini_features.semitone_spectra(np.r_[0.25 * tone(midi_to_hz(72)), tone(midi_to_hz(76))])
+    spectra = costantini.semitone_spectra(np.r_[0.25 * tone(midi_to_hz(72)), tone(midi_to_hz(76))])
     assert pick_onsets(relative_difference(spectra[:, -1]), 0.3)[-1] == pytest.approx(100, abs=2)
-    (vector,) = costantini_features.onset_vectors(spectra, np.array([100]), memory=True, scale="linear")
-    assert costantini_features.PITCHES[vector.reshape(2, 84).argmax(1)].tolist() == [76, 72]
+    (vector,) = costantini.onset_vectors(spectra, np.array([100]), memory=True, scale="linear")
+    assert costantini.PITCHES[vector.reshape(2, 84).argmax(1)].tolist() == [76, 72]
     assert vector.reshape(2, 84).max(1) == pytest.approx([1, 0.25], abs=0.07)
-    assert costantini_features.onset_vectors(spectra, np.array([100]), memory=False, scale="log").shape == (1, 84)
+    assert costantini.onset_vectors(spectra, np.array([100]), memory=False, scale="log").shape == (1, 84)
 
 
 @pytest.mark.parametrize("octave", [3, 4, 5, 6])
 def test_the_window_resolves_the_lowest_notes_of_the_dominant_octave(octave):
     c = 12 * (octave + 1)
     melody = np.r_[tone(midi_to_hz(c + 5), 2), tone(midi_to_hz(c + 17)), np.zeros(5 * RATE_HZ)]
-    assert pishdadian_features.dominant_octave(pishdadian_features.octave_powers(melody)) == octave
-    bin_hz = RATE_HZ / pishdadian_features.window_samples(octave)
+    assert pishdadian.dominant_octave(pishdadian.octave_powers(melody)) == octave
+    bin_hz = RATE_HZ / pishdadian.window_samples(octave)
     assert (midi_to_hz(c + 1) - midi_to_hz(c)) / bin_hz == pytest.approx(2, rel=0.06)

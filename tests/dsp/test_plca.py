@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from notemill.dsp.constant_q import N_BINS, bin_of, constant_q
-from notemill.dsp.forward_backward import forward_backward
-from notemill.dsp.plca import SHIFTS, decompose, learn_sound_states
+from notemill.dsp.papers.constant_q import N_BINS, constant_q
+from notemill.dsp.papers.forward_backward import forward_backward
+from notemill.dsp.papers.plca import SHIFTS, decompose, learn_sound_states
 from notemill.music import RATE_HZ, midi_to_hz
 
 
@@ -25,9 +25,10 @@ def comb(*bins):
 def test_constant_q_finds_a_sine_at_its_bin_level_and_time(pitch):
     times_s = np.arange(9 * RATE_HZ) / RATE_HZ
     magnitudes = constant_q(0.5 * np.sin(2 * np.pi * midi_to_hz(pitch) * times_s) * (times_s > 3))
+    its_bin = round(5 * (pitch - 21)) + 2
     assert magnitudes.shape == (900, N_BINS)
-    assert set(magnitudes[350:850].argmax(1)) == {int(bin_of(pitch))}
-    level = magnitudes[:, bin_of(pitch)]
+    assert set(magnitudes[350:850].argmax(1)) == {its_bin}
+    level = magnitudes[:, its_bin]
     assert level[350:850] == pytest.approx(0.5, rel=0.01)  # This spans two joins between blocks.
     assert np.argmax(level > 0.25) == pytest.approx(300, abs=1)
 

@@ -80,6 +80,18 @@ def test_what_is_not_in_the_mix_is_rejected(stem):
         align_stem(MIX, stem)
 
 
+@pytest.mark.parametrize("speed", [0.92, 1.08])
+def test_the_pitch_is_right_at_the_ends_of_the_range(speed):
+    assert align_stem(MIX, soxr.resample(LEAD, RATE_HZ * speed, RATE_HZ)).pitch_ratio == pytest.approx(speed, abs=0.002)
+
+
+@pytest.mark.parametrize(("seed", "speed"), [(1, 1.12), (1, 1.13), (2, 0.87), (2, 0.88)])
+def test_a_stem_beyond_the_range_is_rejected_and_not_placed_a_semitone_out(seed, speed):
+    lead, backing, _ = song(seed, 12)
+    with pytest.raises(StemMismatchError, match="pitch is too far"):
+        align_stem(lead + backing, soxr.resample(lead, RATE_HZ * speed, RATE_HZ))
+
+
 def test_a_song_that_is_one_loop_keeps_to_the_turn_that_leaves_room_for_the_rest():
     stem = soxr.resample(without(np.tile(LEAD, 6), 45, 57)[RATE_HZ:], 1.02 * RATE_HZ, RATE_HZ)
     alignment = align_stem(np.tile(MIX, 6), stem)

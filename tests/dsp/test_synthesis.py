@@ -65,6 +65,10 @@ def test_a_render_does_not_depend_on_the_one_before():
     assert np.array_equal(first, synthesis.render_notes(etude, SMALL_FONT))
 
 
+def test_a_note_off_the_keyboard_is_not_played():
+    assert np.abs(synthesis.render_notes(keys([0, 0], 1, [-3, 130]), SMALL_FONT)).max() < 1e-6
+
+
 def test_drums_and_effects_are_heard_but_not_labelled():
     played = keys([0, 1, 2], [0.3, 1.3, 2.3], [60, 38, 60], program=[0, 0, 127], part=[0, 1, 0])
     clip = render_clip("x", Performance(played, (Part(), Part(is_drum=True))), FONT, 3)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from notemill.dsp.viterbi import two_state_viterbi, viterbi
+from notemill.dsp.viterbi import candidate_viterbi, two_state_viterbi, viterbi
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -32,6 +32,18 @@ def test_two_state_chains_match_the_general_search(seed):
         transition = np.array([[0, -on_cost[chain]], [-off_cost[chain], 0]])
         path = viterbi(np.c_[np.zeros(40), log_odds[:, chain]], transition, transition[0])
         assert on[:, chain].tolist() == (path == 1).tolist()
+
+
+@given(seed=seeds, n_frames=st.integers(1, 5))
+def test_candidates_give_the_best_of_all_paths(seed, n_frames):
+    rng, frames = np.random.default_rng(seed), range(n_frames)
+    pitch, salience = rng.uniform(50, 70, (n_frames, 3)), rng.normal(size=(n_frames, 3))
+
+    def score(path):
+        return salience[frames, path].sum() - np.minimum(0.2 * np.abs(np.diff(pitch[frames, path])), 1.5).sum()
+
+    best = max(map(list, itertools.product(range(3), repeat=n_frames)), key=score)
+    assert candidate_viterbi(pitch, salience, 0.2, 1.5).tolist() == best
 
 
 def test_no_frames_give_an_empty_path():

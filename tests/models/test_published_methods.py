@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from notemill.corpus.reader import open_corpus
-from notemill.dsp.poliner_features import Normalisation
+from notemill.dsp.papers.poliner import Normalisation
 from notemill.errors import UsageError
 from notemill.models import published
 from notemill.models.benetos_dixon import BenetosDixon
@@ -188,6 +188,16 @@ def test_the_fine_pitch_picture_shows_mistuning(cents):
 def test_knn_names_notes_whose_times_are_given():
     notes = tune(9)
     assert fitted(PishdadianKNN).classify(play(notes), notes.onset_s, notes.offset_s).tolist() == notes.pitch.tolist()
+
+
+@pytest.mark.parametrize(
+    ("onsets_s", "ends_s"),
+    [([300], [650]), ([0.6], [0.3]), ([-1], [0.6]), ([0.3], [np.nan]), ([0.3, 0.8], [0.6])],
+    ids=["milliseconds", "backwards", "negative", "not a number", "an end short"],
+)
+def test_knn_names_no_note_where_there_is_no_sound(onsets_s, ends_s):
+    with pytest.raises(UsageError):
+        fitted(PishdadianKNN).classify(play(tune(9)), onsets_s, ends_s)
 
 
 def test_semi_knn_keeps_one_example_a_note():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.fft import rfft
 
 from notemill.music import HOP_SAMPLES, RATE_HZ, Array, Notes, midi_to_hz, to_frames
 
@@ -31,8 +32,6 @@ def audible(audio: Array, notes: Notes) -> Array:
 
 
 def _has_partials(audio: Array, times_s: Array, pitches: Array) -> Array:
-    from scipy.fft import rfft
-
     if len(audio) < _WINDOW_SAMPLES:
         audio = np.pad(audio, (0, _WINDOW_SAMPLES - len(audio)))
     frames, row = np.unique(to_frames(times_s), return_inverse=True)

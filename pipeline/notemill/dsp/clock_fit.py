@@ -9,7 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import rfft
 
+from notemill.dsp.peaks import vertex
 from notemill.music import FRAMES_PER_S, RATE_HZ, Array, to_frames
 
 MAX_OFFSET_S = 30.0
@@ -17,8 +19,9 @@ MAX_DRIFT = 0.02
 _RISE_FRAMES = 2  # either side of a change
 _ANCHOR_S = 30.0
 _ANCHOR_CHANGES = (60, 300)  # least and most
-_GROUPS = 32
-_CLICK_SAMPLES = 256
+_LONGEST_REACH_S = 180.0  # However late an anchor is, and so however far it may have drifted.
+_GROUPS = 32  # Changes this near in a span move as one when it is tilted.
+_CLICK_SAMPLES, _CLICK_STEP_S = 256, 0.005
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,13 +61,13 @@ class Changes:
 
 def fit_clock(changes: Changes) -> Clock:
     """The clock with the most support, however little that is."""
-    clocks = []
+    clocks, duration_s = [], changes.evidence.shape[1] / FRAMES_PER_S
     for place in (0.0, 0.3, 0.7):  # Music that repeats, or a bad patch of labels, can mislead one anchor.
         first = int(place * len(changes))
         within = np.searchsorted(changes.times_s, changes.times_s[first] + _ANCHOR_S) - first
         last = min(first + int(np.clip(within, *_ANCHOR_CHANGES)), len(changes))
         anchor = changes[first:last]
-        reach_s = min(MAX_OFFSET_S + MAX_DRIFT * anchor.times_s[-1], 180.0, changes.evidence.shape[1] / FRAMES_PER_S)
+        reach_s = min(MAX_OFFSET_S + MAX_DRIFT * anchor.times_s[-1], _LONGEST_REACH_S, duration_s)
         # The labels' own clock competes too, lest a repeat that is played louder win the anchor.
         for start_s in (reach_s, 1.0):
             clock = refine(anchor, Clock(), reach_s=start_s, tilt_s=MAX_DRIFT * _span_s(anchor) / 2)
@@ -90,7 +93,7 @@ def refine(changes: Changes, clock: Clock, *, reach_s: float, tilt_s: float) -> 
         scores += lagged[whole] * (1 - part) + lagged[np.minimum(whole + 1, len(lagged) - 1)] * part
     row, lag = np.unravel_index(scores.argmax(), scores.shape)
     drift = tilts[row] / FRAMES_PER_S / (span_s / 2)
-    offset_s = (lag + _vertex(scores[row], int(lag)) - reach) / FRAMES_PER_S - drift * middle_s
+    offset_s = (lag + _past_peak(scores[row], int(lag)) - reach) / FRAMES_PER_S - drift * middle_s
     return Clock(float(clock.offset_s + offset_s), float(clock.drift + drift))
 
 
@@ -99,9 +102,7 @@ def attack_lag_s(audio: Array, onsets_s: Array) -> float | None:
 
     Pitch takes a long window to hear, which blurs an attack by an amount that depends on the instrument. This does not.
     """
-    from scipy.fft import rfft
-
-    lags_s = np.arange(-0.04, 0.041, 0.005)
+    lags_s = np.arange(-0.04, 0.041, _CLICK_STEP_S)
     starts = np.rint((onsets_s[:: len(onsets_s) // 1000 + 1, None] + lags_s) * RATE_HZ).astype(np.int64)
     starts -= _CLICK_SAMPLES // 2
     starts = starts[(starts[:, 0] >= 0) & (starts[:, -1] <= len(audio) - _CLICK_SAMPLES)]
@@ -114,7 +115,7 @@ def attack_lag_s(audio: Array, onsets_s: Array) -> float | None:
     peak = int(flux.argmax())
     if not 0 < peak < len(flux) - 1 or flux[peak] < 1.5 * flux.min():
         return None
-    return float(lags_s[peak + 1] + 0.005 * _vertex(flux, peak))
+    return float(lags_s[peak + 1] + _CLICK_STEP_S * _past_peak(flux, peak))
 
 
 def _extend(changes: Changes, clock: Clock, first: int, last: int) -> Clock:
@@ -147,9 +148,6 @@ def _span_s(changes: Changes) -> float:
     return max(float(changes.times_s[-1] - changes.times_s[0]), 0.1)
 
 
-def _vertex(values: Array, peak: int) -> float:
-    """How far the top of a parabola through a peak and its neighbours lies from the peak."""
-    if not 0 < peak < len(values) - 1:
-        return 0.0
-    before, at, after = values[peak - 1 : peak + 2]
-    return float((after - before) / (4 * at - 2 * before - 2 * after + 1e-9))
+def _past_peak(values: Array, peak: int) -> float:
+    """How far the true top of a curve lies from `peak`, the first of its highest samples."""
+    return float(vertex(*values[peak - 1 : peak + 2])[0]) if 0 < peak < len(values) - 1 else 0.0

@@ -7,17 +7,20 @@ sharpens each pitch and says how periodic the frame is.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numba import njit
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import expit
 
+from notemill.dsp.blocks import overlapping_blocks
 from notemill.dsp.f0_salience import pitch_candidates
+from notemill.dsp.peaks import vertex
+from notemill.dsp.short_time import centred_frames
 from notemill.dsp.viterbi import candidate_viterbi, two_state_viterbi
 from notemill.errors import UsageError
-from notemill.music import HOP_SAMPLES, RATE_HZ, Array, frame_count, midi_to_hz
+from notemill.music import FRAMES_PER_S, HOP_SAMPLES, RATE_HZ, Array, frame_count, midi_to_hz
 
 Tracker = Literal["swipe", "pyin"]
 
@@ -30,7 +33,9 @@ VOICING_SWITCH_COST = 2.5
 SILENCE_DB = -100.0
 # Frames fade from voiced to unvoiced at a gate above the background, kept within a range below the usual level.
 GATE_OVER_BACKGROUND_DB = 14.0
-GATE_RANGE_DB = (-35.0, -16.0)
+GATE_RANGE_DB = np.array([-35.0, -16.0])
+_PYIN_BLOCK_FRAMES = 60 * FRAMES_PER_S  # pYIN holds about 3 MB a second.
+_PYIN_SEMITONES_PER_FRAME = 4  # The widest move, as in librosa.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -59,7 +64,7 @@ def check_settings(lowest_hz: float, highest_hz: float, tracker: str) -> None:
             f"F0 cannot be tracked from {lowest_hz:g} to {highest_hz:g} Hz. "
             f"Choose a range within {LIMITS_HZ[0]:g} to {LIMITS_HZ[1]:g} Hz whose top is at least 10% above its bottom."
         )
-    if tracker not in ("swipe", "pyin"):
+    if tracker not in get_args(Tracker):
         raise UsageError(f"There is no F0 tracker called {tracker!r}. Choose swipe or pyin.")
 
 
@@ -78,6 +83,7 @@ def track_f0(
     chosen = np.arange(n_frames), candidate_viterbi(pitch, salience, COST_PER_SEMITONE, LEAP_COST)
     hz, periodicity, power = _match_periods(_without_rumble(audio, 0.7 * lowest_hz), midi_to_hz(pitch[chosen]))
     level_db = np.maximum(10 * np.log10(power), SILENCE_DB)
+    # The odds are even at a salience of 0.4 and a periodicity of 0.7.
     log_odds = 3 * (salience[chosen] - 0.4) + 6 * (periodicity - 0.7) + _level_evidence(level_db)
     voiced = two_state_viterbi(log_odds[:, None], VOICING_SWITCH_COST, VOICING_SWITCH_COST)[:, 0]
     heard = level_db > SILENCE_DB
@@ -91,20 +97,38 @@ def _level_evidence(level_db: Array) -> Array:
     # The level below which half of the energy lies stays put however much of the stem is rests.
     energy = np.cumsum(10 ** (audible_db / 10))
     usual_db = audible_db[np.searchsorted(energy, energy[-1] / 2)]
-    gate_db = np.clip(audible_db[len(audible_db) // 20] + GATE_OVER_BACKGROUND_DB, *(usual_db + GATE_RANGE_DB))
+    background_db = audible_db[len(audible_db) // 20]
+    gate_db = np.clip(background_db + GATE_OVER_BACKGROUND_DB, *(usual_db + GATE_RANGE_DB))
+    over_gate = np.minimum(0.4 * (level_db - gate_db), 2)
+    # A frame more than 10 dB under the peak of its second is likely to be a tail.
     nearby_peak_db = uniform_filter1d(maximum_filter1d(steady_db, 101), 51)
-    return np.minimum(0.4 * (level_db - gate_db), 2) + 0.15 * np.minimum(level_db - nearby_peak_db + 10, 0)
+    return over_gate + 0.15 * np.minimum(level_db - nearby_peak_db + 10, 0)
 
 
 def _pyin(audio: Array, lowest_hz: float, highest_hz: float) -> PitchTrack:
     import librosa
 
     width = 1024 if lowest_hz >= 60 else 2048
-    hz, voiced, probability = librosa.pyin(
-        audio, fmin=lowest_hz, fmax=highest_hz, sr=RATE_HZ, frame_length=width, hop_length=HOP_SAMPLES, fill_na=None
-    )
+    # librosa fails if a move can be wider than the range.
+    widest_move = min(_PYIN_SEMITONES_PER_FRAME, int(12 * np.log2(highest_hz / lowest_hz) - 0.01))
     n_frames = frame_count(len(audio))
-    return PitchTrack(hz[:n_frames], voiced[:n_frames], probability[:n_frames])
+    columns = np.zeros((3, n_frames))
+    for samples, own, place in overlapping_blocks(
+        audio, -(-n_frames // _PYIN_BLOCK_FRAMES), margin_frames=FRAMES_PER_S
+    ):
+        found = librosa.pyin(
+            samples,
+            fmin=lowest_hz,
+            fmax=highest_hz,
+            sr=RATE_HZ,
+            frame_length=width,
+            hop_length=HOP_SAMPLES,
+            max_transition_rate=widest_move * FRAMES_PER_S / 12,
+            fill_na=None,
+        )
+        columns[:, place] = np.array(found)[:, own] * centred_frames(samples, own, width).any(axis=1)
+    hz, voiced, probability = columns
+    return PitchTrack(hz, voiced > 0, probability)
 
 
 @njit(cache=True, nogil=True)
@@ -146,7 +170,7 @@ def _match_periods(audio: Array, coarse_hz: Array) -> tuple[Array, Array, Array]
         lag, width, centre = round(n_periods * period), max(CORRELATION_SAMPLES, int(3 * period)), frame * HOP_SAMPLES
         top, power[frame] = _correlation(audio, centre, lag, width)
         left, right = _correlation(audio, centre, lag - 1, width)[0], _correlation(audio, centre, lag + 1, width)[0]
-        for _ in range(1 + int(0.04 * lag)):
+        for _ in range(1 + int(0.04 * lag)):  # At most two thirds of a semitone.
             if right > top and right > left:
                 lag += 1
                 left, top, right = top, right, _correlation(audio, centre, lag + 1, width)[0]
@@ -154,8 +178,7 @@ def _match_periods(audio: Array, coarse_hz: Array) -> tuple[Array, Array, Array]
                 lag -= 1
                 left, top, right = _correlation(audio, centre, lag - 1, width)[0], left, top
         if left < top >= right:
-            shift = 0.5 * (right - left) / ((top - left) + (top - right))
+            shift, top = vertex(left, top, right)
             hz[frame] = RATE_HZ * n_periods / (lag + shift)
-            top += 0.25 * (right - left) * shift
         periodicity[frame] = top
     return hz, periodicity, power

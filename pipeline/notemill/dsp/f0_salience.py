@@ -9,13 +9,15 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-from numba import njit
 
-from notemill.music import HOP_SAMPLES, RATE_HZ, Array, frame_count, hz_to_midi, midi_to_hz
+from notemill.dsp.peaks import highest_peaks
+from notemill.dsp.short_time import centred_frames
+from notemill.music import RATE_HZ, Array, frame_count, hz_to_midi, midi_to_hz
 
 STEPS_PER_SEMITONE = 4
 WINDOWS_SAMPLES = (512, 1024, 2048, 4096)
 PERIODS_PER_WINDOW = 6.0
+_RESOLVING_PERIODS = 4.2  # A Hann window needs four to part neighbouring harmonics.
 COMB_TEETH = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23)
 COMB_DECAY = 0.3  # Slower than SWIPE′'s 0.5: bleed is mostly bass, so the upper harmonics deserve more say.
 BLOCK_FRAMES = 256  # Small enough for a block's spectra to stay in the cache.
@@ -36,40 +38,6 @@ def pitch_candidates(audio: Array, lowest_hz: float, highest_hz: float, n_candid
         steps, strength[block] = highest_peaks(salience, n_candidates)
         pitch[block] = grid[0] + steps / STEPS_PER_SEMITONE
     return pitch, strength
-
-
-def centred_frames(audio: Array, frames: slice, width: int) -> Array:
-    """A (frames, width) view of the audio around each frame's centre, with silence beyond its ends."""
-    start, stop = frames.start * HOP_SAMPLES - width // 2, (frames.stop - 1) * HOP_SAMPLES + width - width // 2
-    span = audio[max(start, 0) : stop]
-    if len(span) < stop - start:
-        span = np.pad(span, (max(-start, 0), max(stop - len(audio), 0)))
-    return np.lib.stride_tricks.sliding_window_view(span, width)[::HOP_SAMPLES]
-
-
-@njit(cache=True, nogil=True)
-def highest_peaks(rows: Array, n_peaks: int) -> tuple[Array, Array]:
-    """The interpolated positions and heights of each row's highest local maxima, best first.
-
-    A row with too few is filled up with position 0 at a height below anything in the row.
-    """
-    positions = np.zeros((len(rows), n_peaks), dtype=np.float32)
-    heights = np.empty((len(rows), n_peaks), dtype=np.float32)
-    for index, row in enumerate(rows):
-        position, height = positions[index], heights[index]
-        height[:] = row.min() - 1
-        for at in range(1, len(row) - 1):
-            left, top, right = row[at - 1], row[at], row[at + 1]
-            if top <= height[-1] or top <= left or top < right:
-                continue
-            shift = 0.5 * (right - left) / ((top - left) + (top - right))
-            top += 0.25 * (right - left) * shift
-            rank = n_peaks - 1
-            while rank > 0 and height[rank - 1] < top:
-                position[rank], height[rank] = position[rank - 1], height[rank - 1]
-                rank -= 1
-            position[rank], height[rank] = at + shift, top
-    return positions, heights
 
 
 @lru_cache(maxsize=4)
@@ -101,4 +69,5 @@ def _combs(lowest_hz: float, highest_hz: float) -> tuple[Array, list[tuple[Array
 
 def _longest_window(lowest_hz: float) -> int:
     """The shortest window that still parts the harmonics of the lowest pitch."""
-    return next((width for width in WINDOWS_SAMPLES if width * lowest_hz >= 4.2 * RATE_HZ), WINDOWS_SAMPLES[-1])
+    least_samples = _RESOLVING_PERIODS * RATE_HZ / lowest_hz
+    return next((width for width in WINDOWS_SAMPLES if width >= least_samples), WINDOWS_SAMPLES[-1])

@@ -55,6 +55,7 @@ def _octave_error(tone: Array, key: int) -> int:
     halves = np.fft.rfftfreq(len(tone), 1 / RATE_HZ) / (midi_to_hz(key) / 2)
     nearest = np.rint(halves).astype(int)
     power = power * (np.abs(halves - nearest) < 0.15) * (nearest > 0) / power.sum()
+    # Odd multiples of half the pitch belong to the octave below. The octave above has only multiples of four.
     if power[nearest % 2 == 1].sum() > 0.25:
         return -12
     return 12 if power[nearest % 4 == 0].sum() > 0.7 and power[nearest % 4 == 2].sum() < 0.005 else 0

@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+from scipy.fft import rfft
+from scipy.ndimage import uniform_filter1d
 
-from notemill.music import FRAMES_PER_S, HOP_SAMPLES, LOWEST_PITCH, N_KEYS, RATE_HZ, Array, frame_count, midi_to_hz
+from notemill.dsp.short_time import centred_frames
+from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, RATE_HZ, Array, frame_count, midi_to_hz
 
 _WINDOW_SAMPLES = 1024
 _TOP_BIN = 320  # 5 kHz
@@ -18,9 +21,6 @@ _SCALE = 25  # keeps the values within a byte
 
 def pitch_evidence(audio: Array, *, bins_per_semitone: int = 1) -> Array:
     """An int8 array, (88 × bins_per_semitone, frames) from pitch 21: near 0 for noise, whatever the loudness."""
-    from scipy.fft import rfft
-    from scipy.ndimage import uniform_filter1d
-
     combs = _combs(bins_per_semitone)
     n_frames = frame_count(len(audio))
     evidence = np.zeros((len(combs), n_frames), np.int8)
@@ -28,9 +28,7 @@ def pitch_evidence(audio: Array, *, bins_per_semitone: int = 1) -> Array:
     peak = max(float(audio.max(initial=0)), -float(audio.min(initial=0)))
     for first in range(0, n_frames if peak else 0, _BLOCK_FRAMES):
         start, end = max(first - _GAIN_FRAMES // 2, 0), min(first + _BLOCK_FRAMES + _GAIN_FRAMES // 2, n_frames)
-        low, high = start * HOP_SAMPLES - _WINDOW_SAMPLES // 2, (end - 1) * HOP_SAMPLES + _WINDOW_SAMPLES // 2
-        samples = np.pad(audio[max(low, 0) : high] / peak, (max(-low, 0), max(high - len(audio), 0)))
-        windows = np.lib.stride_tricks.sliding_window_view(samples, _WINDOW_SAMPLES)[::HOP_SAMPLES]
+        windows = centred_frames(audio, slice(start, end), _WINDOW_SAMPLES) / peak
         level = np.sqrt(np.abs(rfft(windows * window)[:, :_TOP_BIN]))
         # The gain follows the music slowly: a quick one would move the attacks.
         loudness = np.sqrt(uniform_filter1d((level**2).mean(axis=1), _GAIN_FRAMES).clip(1e-3))

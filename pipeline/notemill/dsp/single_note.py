@@ -14,6 +14,8 @@ _BEGUN = 0.05
 _FADED = 0.02
 _GONE = 0.003
 _PARTIALS = np.arange(1, 9)
+_BINS_PER_HZ = 2
+_FLOOR_BINS = 100 * _BINS_PER_HZ
 _CLEARLY = 1.6  # How much better another pitch must explain the sound, before the given one is doubted.
 
 
@@ -26,6 +28,7 @@ class Extent(NamedTuple):
 def extent(audio: Array, pitch: int) -> Extent:
     """When a note sounds, judged above its fundamental so that rumble and hum do not count."""
     n_fft, n_frames = fft.next_fast_len(len(audio) + RATE_HZ // 4, real=True), frame_count(len(audio))
+    # A high-pass that rises from 0.4 of the fundamental to 0.9.
     gain = np.clip(2 * fft.rfftfreq(n_fft, 1 / RATE_HZ) / min(midi_to_hz(pitch), RATE_HZ / 4) - 0.8, 0, 1)
     power = fft.irfft(fft.rfft(audio - audio.mean(), n_fft) * gain, n_fft)[: n_frames * HOP_SAMPLES] ** 2
     level = np.sqrt(power.reshape(n_frames, HOP_SAMPLES).mean(1))
@@ -48,14 +51,14 @@ def likelier_pitch(audio: Array, pitch: int) -> int | None:
     """A pitch within two octaves that the note clearly has instead, if there is one."""
     onset_s, end_s, _ = extent(audio, pitch)
     samples = audio[round(onset_s * RATE_HZ) : round(min(end_s, onset_s + 1) * RATE_HZ)]
-    spectrum = np.abs(fft.rfft(samples * np.hanning(len(samples) + 2)[1:-1], 2 * RATE_HZ))
+    spectrum = np.abs(fft.rfft(samples * np.hanning(len(samples) + 2)[1:-1], _BINS_PER_HZ * RATE_HZ))
     # Only what stands above its surroundings is a partial: a high piano note is mostly the thump of its key.
-    floor = np.repeat(np.median(spectrum[:-1].reshape(-1, 200), axis=1), 200)
+    floor = np.repeat(np.median(spectrum[:-1].reshape(-1, _FLOOR_BINS), axis=1), _FLOOR_BINS)
     peaks = np.maximum(spectrum[:-1] - 6 * floor, 0)
 
     def strength(hz: Array) -> Array:
         sharp = np.where(hz > 2500, 0.75, 0.5)  # In semitones. The top of a piano is tuned sharp.
-        edges = np.rint(2 * np.c_[hz * 2 ** (-0.5 / 12), hz * 2 ** (sharp / 12)]).astype(int)
+        edges = np.rint(_BINS_PER_HZ * np.c_[hz * 2 ** (-0.5 / 12), hz * 2 ** (sharp / 12)]).astype(int)
         return np.array([peaks[low : high + 1].max(initial=0) for low, high in edges])
 
     def salience(candidate: int) -> float:

@@ -13,9 +13,13 @@ from notemill.dsp import fluid, patches, soundfonts
 from notemill.music import RATE_HZ, Array, Curve, Notes, Performance, Window
 
 TAIL_S = 1.0
+_USUAL_VELOCITY = 80
+_SHORTEST_PRESS_S = 0.01  # Over a block, so that a key never comes up before it goes down.
+_SHORTEST_RESTRIKE_S = 0.1
 _DEFAULT_GAIN = 100 / 127
 _SILENT_GAIN = 0.03  # 60 dB down.
 _MAX_BEND_SEMITONES = 72
+_VOLUME_CONTROLLER = 7
 _DULL_PROGRAMS = (0, 1)  # Pianos have too little above 8 kHz to alias; the rest are rendered at twice the rate.
 _KEY_UP, _BEND, _GAIN, _KEY_DOWN = range(4)  # The order of events that share a block.
 
@@ -23,9 +27,9 @@ _KEY_UP, _BEND, _GAIN, _KEY_DOWN = range(4)  # The order of events that share a 
 def render_notes(notes: Notes, soundfont: str | None = None, *, duration_s: float | None = None) -> Array:
     """Plain notes as audio. `soundfont` is a name or a path; an unknown program is a piano."""
     font_path = soundfonts.local_file(soundfont or soundfonts.default_name())
-    keys = notes.with_columns(
-        part=0, program=notes.program.clip(0), velocity=np.where(notes.velocity > 0, notes.velocity, 80)
-    )
+    velocity = np.where(notes.velocity > 0, notes.velocity, _USUAL_VELOCITY)
+    keys = notes.with_columns(part=0, program=notes.program.clip(0), velocity=velocity)
+    keys = keys[(keys.pitch >= 0) & (keys.pitch < 128)]  # A transposed score can run off the keyboard.
     return render(Performance(keys), font_path, notes.end_s + TAIL_S if duration_s is None else duration_s)
 
 
@@ -36,7 +40,10 @@ def excerpt(performance: Performance, window: Window, *, whole_notes: bool = Fal
     """
     start_s, end_s = window
     keys = performance.keys.excerpt(start_s, end_s)
-    keys = keys.with_columns(tied=False)[keys.release_s > 0.1 * keys.tied] if whole_notes else keys[~keys.tied]
+    if whole_notes:
+        keys = keys[keys.release_s > np.where(keys.tied, _SHORTEST_RESTRIKE_S, 0)].with_columns(tied=False)
+    else:
+        keys = keys[~keys.tied]
 
     def moved(curve: Curve) -> Curve:
         first, last = np.searchsorted(curve.times_s, window, side="right")
@@ -116,7 +123,7 @@ def _lanes(keys: Notes) -> Array:
     for row, part, pitch, onset_s, offset_s in zip(*(column.tolist() for column in columns), strict=True):
         ends_s = free_at_s.setdefault((part, pitch), [])
         lane = next((i for i, end_s in enumerate(ends_s) if end_s <= onset_s), len(ends_s))
-        ends_s[lane : lane + 1] = [max(offset_s, onset_s + 0.01)]
+        ends_s[lane : lane + 1] = [max(offset_s, onset_s + _SHORTEST_PRESS_S)]
         lanes[row] = lane
     return lanes
 
@@ -133,7 +140,7 @@ def _set_up(player: fluid.Player, channel: int, performance: Performance, keys: 
     player.set_bend_range(channel, bend_range)
     rows: list[tuple[Any, ...]] = [
         (keys.onset_s, _KEY_DOWN, channel, keys.pitch, keys.velocity),
-        (np.maximum(keys.offset_s, keys.onset_s + 0.01), _KEY_UP, channel, keys.pitch, 0),
+        (np.maximum(keys.offset_s, keys.onset_s + _SHORTEST_PRESS_S), _KEY_UP, channel, keys.pitch, 0),
         (bends.times_s, _BEND, channel, np.rint(bends.values / bend_range * 8192).clip(-8192, 8191), 0),
         (gain.times_s, _GAIN, channel, np.rint(gain.values * 127).clip(0, 127), 0),
     ]
@@ -155,5 +162,5 @@ def _play(player: fluid.Player, events: Array, rate_hz: int, audio: Array) -> No
         elif kind == _BEND:
             synth.pitch_bend(channel, a)
         else:
-            synth.cc(channel, 7, a)
+            synth.cc(channel, _VOLUME_CONTROLLER, a)
     player.mix_into(audio[done:])

@@ -37,11 +37,45 @@ def two_state_viterbi(log_odds: Array, switch_on_cost: ArrayLike, switch_off_cos
 
 
 @njit(cache=True, nogil=True)
+def candidate_viterbi(pitch: Array, score: Array, cost_per_semitone: float, leap_cost: float) -> Array:
+    """Choose one of each frame's pitch candidates, trading their scores against movement.
+
+    `pitch` and `score` are (frames, candidates), and the result holds each frame's column. No move costs more than
+    `leap_cost`, since a melody's wide intervals are hardly rarer than its middling ones.
+    """
+    n_frames, n_candidates = score.shape
+    if n_frames == 0:
+        return np.zeros(0, dtype=np.int64)
+    came_from = np.zeros((n_frames, n_candidates), dtype=np.int32)
+    best, following = score[0].astype(np.float64), np.empty(n_candidates)
+    for frame in range(1, n_frames):
+        for column in range(n_candidates):
+            top, source = -np.inf, 0
+            for previous in range(n_candidates):
+                step = abs(pitch[frame, column] - pitch[frame - 1, previous])
+                total = best[previous] - min(cost_per_semitone * step, leap_cost)
+                if total > top:
+                    top, source = total, previous
+            following[column] = top + score[frame, column]
+            came_from[frame, column] = source
+        best, following = following, best
+    return _trace_back(came_from, best)
+
+
+@njit(cache=True, nogil=True)
+def _trace_back(came_from: Array, final_scores: Array) -> Array:
+    path = np.empty(len(came_from), dtype=np.int64)
+    path[-1] = np.argmax(final_scores)
+    for frame in range(len(path) - 1, 0, -1):
+        path[frame - 1] = came_from[frame, path[frame]]
+    return path
+
+
+@njit(cache=True, nogil=True)
 def _dense_path(emission: Array, arrivals: Array, initial: Array) -> Array:
     n_frames, n_states = emission.shape
-    path = np.zeros(n_frames, dtype=np.int64)
     if n_frames == 0:
-        return path
+        return np.zeros(0, dtype=np.int64)
     came_from = np.zeros((n_frames, n_states), dtype=np.int32)
     best, following = initial + emission[0], np.empty(n_states)
     for frame in range(1, n_frames):
@@ -54,10 +88,7 @@ def _dense_path(emission: Array, arrivals: Array, initial: Array) -> Array:
             following[state] = top + emission[frame, state]
             came_from[frame, state] = source
         best, following = following, best
-    path[-1] = np.argmax(best)
-    for frame in range(n_frames - 1, 0, -1):
-        path[frame - 1] = came_from[frame, path[frame]]
-    return path
+    return _trace_back(came_from, best)
 
 
 @njit(cache=True, nogil=True)
@@ -79,33 +110,3 @@ def _two_state_paths(log_odds: Array, on_cost: Array, off_cost: Array) -> Array:
         for chain in range(n_chains):
             on[frame, chain] |= unsettled[frame, chain] & on[frame + 1, chain]
     return on
-
-
-@njit(cache=True, nogil=True)
-def candidate_viterbi(pitch: Array, score: Array, cost_per_semitone: float, leap_cost: float) -> Array:
-    """Choose one of each frame's pitch candidates, trading their scores against movement.
-
-    `pitch` and `score` are (frames, candidates), and the result holds each frame's column. No move costs more than
-    `leap_cost`, since a melody's wide intervals are hardly rarer than its middling ones.
-    """
-    n_frames, n_candidates = score.shape
-    path = np.zeros(n_frames, dtype=np.int64)
-    if n_frames == 0:
-        return path
-    came_from = np.zeros((n_frames, n_candidates), dtype=np.int16)
-    best, following = score[0].astype(np.float64), np.empty(n_candidates)
-    for frame in range(1, n_frames):
-        for column in range(n_candidates):
-            top, source = -np.inf, 0
-            for previous in range(n_candidates):
-                step = abs(pitch[frame, column] - pitch[frame - 1, previous])
-                total = best[previous] - min(cost_per_semitone * step, leap_cost)
-                if total > top:
-                    top, source = total, previous
-            following[column] = top + score[frame, column]
-            came_from[frame, column] = source
-        best, following = following, best
-    path[-1] = np.argmax(best)
-    for frame in range(n_frames - 1, 0, -1):
-        path[frame - 1] = came_from[frame, path[frame]]
-    return path

@@ -13,8 +13,8 @@ from pydantic import Field
 from scipy.special import expit
 
 from notemill.corpus.track import Track
-from notemill.dsp.constant_q import BINS_PER_SEMITONE, N_BINS
-from notemill.dsp.plca import Decomposition, decompose, learn_sound_states
+from notemill.dsp.papers.constant_q import BINS_PER_SEMITONE, N_BINS
+from notemill.dsp.papers.plca import Decomposition, decompose, learn_sound_states
 from notemill.models.base import TrainingData
 from notemill.models.examples import instrument_name, instrument_set, map_lone_notes
 from notemill.models.note_tracking import frame_f1, learn_switching, notes_of_roll, posteriors_of, smooth

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from notemill.corpus.track import Track
-from notemill.dsp.costantini_features import PITCHES, Scale, onset_vectors
-from notemill.dsp.paper_onsets import pick_onsets, relative_difference
+from notemill.dsp.papers.costantini import PITCHES, Scale, onset_vectors
+from notemill.dsp.papers.onsets import pick_onsets, relative_difference
 from notemill.models.base import TrainingData
 from notemill.models.note_tracking import cut_at_repeats, posteriors_of
 from notemill.models.published import Sound, best_on_validation, is_music

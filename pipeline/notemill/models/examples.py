@@ -13,7 +13,7 @@ from notemill.corpus.track import Track
 from notemill.errors import UsageError
 from notemill.keys import rng_of
 from notemill.models.base import TrainingData
-from notemill.music import N_KEYS, PIANO_PITCHES, Array, Notes
+from notemill.music import FRAMES_PER_S, N_KEYS, PIANO_PITCHES, Array, Notes
 from notemill.pool import Pool
 
 Pick = Callable[[Track, np.random.Generator], tuple[Array, Array]]  # Gives places in a track, and their targets.
@@ -54,6 +54,11 @@ def sample_examples(pool: Pool, tracks: Sequence[Track], pick: Pick, describe: D
     ]
     rows = pool.map(_described, wanted, describe, label="Reading examples")
     return Examples(np.concatenate(rows) if rows else np.zeros((0, 0), np.float16), targets[used], counts)
+
+
+def quota_of(track: Track, per_minute: int) -> int:
+    """How many examples a track gives: at least one."""
+    return int(np.ceil(per_minute * track.n_frames / (60 * FRAMES_PER_S)))
 
 
 def choose(rng: np.random.Generator, allowed: Array, n: int) -> Array:

@@ -12,9 +12,9 @@ from pydantic import Field
 from scipy.special import expit
 
 from notemill.corpus.track import Track
-from notemill.dsp.landau_em import PITCHES, Adaptation, adapt, rising_notes
-from notemill.dsp.paper_onsets import pick_onsets
-from notemill.dsp.poliner_features import local_contrast
+from notemill.dsp.papers.landau_em import PITCHES, Adaptation, adapt, rising_notes
+from notemill.dsp.papers.onsets import pick_onsets
+from notemill.dsp.papers.poliner import local_contrast
 from notemill.models.base import TrainingData
 from notemill.models.note_tracking import cut_at_repeats, posteriors_of
 from notemill.models.published import Samples, Sound, best_on_validation, is_music

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from notemill.corpus.track import Track
+from notemill.dsp.viterbi import two_state_viterbi
 from notemill.models.base import TrainingData
 from notemill.models.published import is_music
 from notemill.models.scoring import f1
@@ -25,8 +26,6 @@ def learn_switching(data: TrainingData) -> Array:
 
 def smooth(log_odds: Array, switching: Array) -> Array:
     """The most likely on/off path of each pitch, given (frames, 88) log likelihood ratios."""
-    from notemill.dsp.viterbi import two_state_viterbi
-
     stay_off, turn_on, turn_off, stay_on = switching.reshape(N_KEYS, 4).T
     return two_state_viterbi(log_odds + (stay_on - stay_off), stay_on - turn_on, stay_off - turn_off)
 

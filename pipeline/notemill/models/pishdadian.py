@@ -14,15 +14,16 @@ from scipy.special import softmax
 from sklearn.neighbors import NearestNeighbors
 
 from notemill.corpus.track import Track
-from notemill.dsp.paper_onsets import pick_onsets
-from notemill.dsp.pishdadian_features import N_OCTAVES, dominant_octave, sustain, sustain_spectrum, window_samples
+from notemill.dsp.papers.onsets import pick_onsets
+from notemill.dsp.papers.pishdadian import N_OCTAVES, dominant_octave, sustain, sustain_spectrum, window_samples
 from notemill.dsp.viterbi import viterbi
+from notemill.errors import UsageError
 from notemill.models.base import TrainingData
 from notemill.models.examples import instrument_set, map_lone_notes
 from notemill.models.note_tracking import posteriors_of
 from notemill.models.published import Count, Positive, PublishedMethod, Samples, Sound, best_on_validation, is_music
 from notemill.models.scoring import onset_f1
-from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, Array, Notes, Posteriors
+from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, RATE_HZ, Array, Notes, Posteriors
 
 _METRICS = {"euclidean": "euclidean", "cityblock": "cityblock", "correlation": "cosine"}  # As equation 5 defines it.
 _WINDOWS = sorted({window_samples(octave) for octave in range(N_OCTAVES)})
@@ -56,7 +57,17 @@ class _Pishdadian(PublishedMethod):
 
     def classify(self, audio: Array, onsets_s: ArrayLike, ends_s: ArrayLike) -> Array:
         """The pitch of each note of a melody whose times are given, in order, as in the paper's experiments."""
-        return self._notes(Samples.at_full_scale(audio), np.asarray(onsets_s), np.asarray(ends_s)).pitch
+        onsets_s, ends_s = np.array(onsets_s, dtype=float, ndmin=1), np.array(ends_s, dtype=float, ndmin=1)
+        if onsets_s.shape != ends_s.shape:
+            raise UsageError(f"classify has {len(onsets_s)} onsets and {len(ends_s)} ends. Give one of each a note.")
+        for onset_s, end_s in zip(onsets_s, ends_s, strict=True):
+            # Some example is nearest even to nothing.
+            if not (0 <= onset_s < end_s < np.inf and sustain(audio, onset_s, end_s).any()):
+                raise UsageError(
+                    f"The audio, which lasts {len(audio) / RATE_HZ:.2f} s, has no sound from {onset_s:g} to "
+                    f"{end_s:g} s. Check that the times are in seconds, and that each note ends after it starts."
+                )
+        return self._notes(Samples.at_full_scale(audio), onsets_s, ends_s).pitch
 
     def _read(self, track: Track, notes: Notes) -> list[_Example]:
         audio, instrument, examples = track.audio(), instrument_set(track), []

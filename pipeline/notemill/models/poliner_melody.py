@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Literal
 
@@ -11,15 +11,15 @@ import numpy as np
 from scipy.special import expit, log_softmax
 
 from notemill.corpus.track import Track
-from notemill.dsp.poliner_features import Normalisation, normalise, relative_energy
+from notemill.dsp.papers.poliner import Normalisation, normalise, relative_energy
 from notemill.dsp.viterbi import viterbi
 from notemill.errors import UsageError
 from notemill.models.base import TrainingData
-from notemill.models.examples import Examples, choose
+from notemill.models.examples import Examples, choose, quota_of
 from notemill.models.note_tracking import notes_of_roll, posteriors_of
 from notemill.models.published import Count, Sound, best_on_validation
 from notemill.models.svm_bank import NEVER, MaxRows, SvmMethod, fit_bank, log_ratios, margins
-from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, Array, Posteriors, hz_to_midi, midi_to_hz
+from notemill.music import LOWEST_PITCH, N_KEYS, Array, Posteriors, hz_to_midi, midi_to_hz
 
 PITCHES = np.arange(43, 103)  # G2 to F#7
 UNVOICED = len(PITCHES)  # The HMM's last state, and the last column of the targets.
@@ -51,8 +51,7 @@ class PolinerMelody(SvmMethod):
 
     def _pick(self, track: Track, rng: np.random.Generator) -> tuple[Array, Array]:
         states = _states(track)
-        quota = int(np.ceil(self.examples_per_minute * track.n_frames / (60 * FRAMES_PER_S)))
-        frames = choose(rng, states != _UNKNOWN, quota)
+        frames = choose(rng, states != _UNKNOWN, quota_of(track, self.examples_per_minute))
         targets = np.where(states[frames, None] == np.arange(UNVOICED + 1), 1, -1)
         targets[states[frames] == UNVOICED, :UNVOICED] = 0  # The note classifiers never see unvoiced frames.
         return frames, targets
@@ -78,9 +77,8 @@ class PolinerMelody(SvmMethod):
     def _pairs(self, notes: Examples) -> Examples:
         first, second = (self.known_[each] for each in np.triu_indices(len(self.known_), 1))
         positive = (notes.targets > 0).astype(np.int8)
-        return Examples(
-            notes.rows, positive[:, first] - positive[:, second], notes.counts[1][np.array([second, first])]
-        )
+        counts = notes.counts[1][np.array([second, first])]
+        return Examples(notes.rows, positive[:, first] - positive[:, second], counts)
 
     def _tune(self, data: TrainingData) -> None:
         thresholds = {"energy": _ENERGY_THRESHOLDS, "svm": _SVM_THRESHOLDS, "always": [0.0]}[self.voicing]
@@ -117,7 +115,7 @@ class PolinerMelody(SvmMethod):
         sounding[:, PITCHES - LOWEST_PITCH] = np.exp(log_posteriors) * voiced[:, None]
         roll = (pitches[:, None] - LOWEST_PITCH == np.arange(N_KEYS)) & voiced[:, None]
         heard = posteriors_of(notes_of_roll(roll, sounding), len(path), sounding=sounding)
-        return Posteriors(sounding, heard.struck, heard.notes, f0_hz=np.where(voiced, 1, -1) * midi_to_hz(pitches))
+        return replace(heard, f0_hz=np.where(voiced, 1, -1) * midi_to_hz(pitches))
 
     def _classify(self, sound: Sound) -> tuple[Array, Array]:
         """Each frame's log posterior for each note, and a score that rises with the chance of a melody."""

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import expit
 
 from notemill.corpus.track import Track
-from notemill.dsp.poliner_features import local_contrast
+from notemill.dsp.papers.poliner import local_contrast
 from notemill.models.base import TrainingData
-from notemill.models.examples import choose, rivals_sounding
+from notemill.models.examples import choose, quota_of, rivals_sounding
 from notemill.models.note_tracking import frame_f1, learn_switching, notes_of_roll, posteriors_of, smooth
 from notemill.models.published import Count, Sound, best_on_validation
 from notemill.models.svm_bank import NEVER, Grid, Kernel, MaxRows, SvmMethod, fit_bank, log_ratios
-from notemill.music import FRAMES_PER_S, N_KEYS, Array, Posteriors
+from notemill.music import N_KEYS, Array, Posteriors
 from notemill.settings import Share
 
 # Keys, from A0, and the bins they are heard in: 0 to 2 kHz up to MIDI 83, 1 to 3 kHz up to 95, 2 to 4 kHz up to 107.
@@ -41,7 +41,7 @@ class PolinerPiano(SvmMethod):
 
     def _pick(self, track: Track, rng: np.random.Generator) -> tuple[Array, Array]:
         roll, labelled = track.roll(), track.frame_labels().labelled
-        quota = int(np.ceil(self.examples_per_minute * track.n_frames / (60 * FRAMES_PER_S)))
+        quota = quota_of(track, self.examples_per_minute)
         targets = np.zeros(roll.shape, dtype=np.int8)
         for key, column in enumerate(targets.T):
             off = labelled & ~roll[:, key]

@@ -6,18 +6,18 @@ import inspect
 import logging
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self, TypeVar, get_type_hints
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, TypeVar, get_type_hints
 
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
 from notemill.corpus.track import Track
+from notemill.dsp.blocks import hear_in_blocks
 from notemill.dsp.features import FEATURE_SETS
 from notemill.errors import UsageError
 from notemill.models.base import TrainingData, Transcriber
-from notemill.music import FRAMES_PER_S, HOP_SAMPLES, N_KEYS, Array, Notes, Posteriors, frame_count
+from notemill.music import FRAMES_PER_S, N_KEYS, Array, Posteriors, frame_count
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class PublishedMethod(Transcriber):
 
     @abstractmethod
     def _tune(self, data: TrainingData) -> None:
-        """Fit what comes from the validation split."""
+        """Fit what comes from the validation split. Run again, it suits the thresholds to changed parameters."""
 
     @abstractmethod
     def _hear(self, sound: Sound) -> Posteriors:
@@ -77,32 +77,21 @@ class PublishedMethod(Transcriber):
         self._learn(data)
         self._tune(data)
 
-    def retune(self, data: TrainingData, **parameters: Any) -> Self:
-        """Change parameters that only matter after training, such as smoothing, and tune the thresholds again."""
-        self.__dict__.pop("lineage_", None)
-        self.set_params(**parameters)._check_parameters()
-        self._tune(data)
-        return self
-
     def hear(self, audio: Array) -> Posteriors:
         """A long recording is heard in overlapping blocks, so that the working memory does not grow with it."""
-        n_frames = frame_count(len(audio))
+        if not len(audio):
+            return self._silence(0)
+        n_blocks = -(-frame_count(len(audio)) // _BLOCK_FRAMES)
+        return hear_in_blocks(self._hear_block, audio, n_blocks, margin_frames=_MARGIN_FRAMES)
+
+    def _hear_block(self, audio: Array) -> Posteriors:
+        if np.abs(audio).max() < _SILENT_PEAK:
+            return self._silence(frame_count(len(audio)))
+        return self._hear(Samples.at_full_scale(audio))
+
+    def _silence(self, n_frames: int) -> Posteriors:
         sounding, struck = np.zeros((2, n_frames, N_KEYS), dtype=np.float32)
-        f0_hz, tables, part_names = np.zeros(n_frames, dtype=np.float32), [], ()
-        for first, last in pairwise(np.linspace(0, n_frames, -(-n_frames // _BLOCK_FRAMES) + 1).astype(int)):
-            start = max(first - _MARGIN_FRAMES, 0)
-            block = audio[start * HOP_SAMPLES : (last + _MARGIN_FRAMES) * HOP_SAMPLES]
-            if np.abs(block).max() < _SILENT_PEAK:
-                continue
-            heard, inner = self._hear(Samples.at_full_scale(block)), slice(first - start, last - start)
-            sounding[first:last], struck[first:last] = heard.sounding[inner], heard.struck[inner]
-            f0_hz[first:last] = 0 if heard.f0_hz is None else heard.f0_hz[inner]
-            onset_frames = np.rint(heard.notes.onset_s * FRAMES_PER_S)
-            owned = heard.notes[(onset_frames >= inner.start) & (onset_frames < inner.stop)]
-            tables.append(owned.retimed(lambda times_s, start=start: times_s + start / FRAMES_PER_S))  # type: ignore[misc]
-            part_names = heard.part_names  # type: ignore[assignment]
-        whole = Posteriors(sounding, struck, Notes.concatenate(tables), part_names=part_names)
-        return replace(whole, f0_hz=f0_hz) if self.task == "melody" else whole
+        return Posteriors(sounding, struck, f0_hz=np.zeros(n_frames, np.float32) if self.task == "melody" else None)
 
     def _check_parameters(self) -> None:
         hints = get_type_hints(type(self), include_extras=True)

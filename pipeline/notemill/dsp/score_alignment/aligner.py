@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from notemill.dsp.alignment_features import Features
+from notemill.dsp.papers.alignment_features import Features
 from notemill.dsp.score_alignment.confidence import TRUSTED, judge_span
 from notemill.dsp.score_alignment.spans import Warp, Warper, move_span, warp_between
 from notemill.dsp.score_alignment.structure import Span, find_structure

@@ -16,7 +16,7 @@ from notemill.dsp.score_alignment.spans import Moved
 from notemill.music import FRAMES_PER_S, Array, Notes, to_frames
 
 TRUSTED = 0.5
-_HOPELESS = 0.1
+_HOPELESS = 0.1  # Notes at the ends of a span whose passage is less likely than this are dropped.
 _EVEN_ODDS_AGREEMENT, _AGREEMENT_SCALE = 0.33, 0.035
 _SAME_ONSET_S = 0.08
 _PASSAGE_SIGMA_S = 0.7
@@ -26,7 +26,7 @@ _DOUBT_STEPS = 11
 # The best of many short fragments agrees by chance: by this much over the root of its notes, up to a limit.
 _LUCK, _MOST_LUCK = 1.4, 0.45
 _PLAYED = 0.97  # The share of written notes that a performer plays.
-_KEY_STRIDE_S = 1e6
+_KEY_STRIDE_S = 1e6  # Longer than any recording, so that one sorted array can hold the times of every key.
 
 
 @dataclass(frozen=True, slots=True, eq=False)

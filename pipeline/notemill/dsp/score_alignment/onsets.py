@@ -25,9 +25,10 @@ _UNHEARD = 0.004  # The evidence for an attack that the model missed.
 _RISE_FRAMES = 6
 _RISE_WEIGHT = 0.2
 _TEMPO_CHORDS = 4
+# A gap's log ratio to the one expected is heavy-tailed. The slack, in frames, keeps that ratio tame for short gaps.
 _TEMPO_SPREAD, _TEMPO_TAIL, _TEMPO_SLACK = 0.15, 2.0, 6.0
-_STRAY_SHARE, _STRAY_SPREAD = 0.05, 8.0
-_FIRST_SPREAD = 2.0
+_STRAY_SHARE, _STRAY_SPREAD = 0.05, 8.0  # A few notes, as of a rolled chord, lie many frames from the rest.
+_FIRST_SPREAD = 2.0  # Frames, until a pass has measured it.
 _ERROR_PER_SPREAD = 0.6
 
 

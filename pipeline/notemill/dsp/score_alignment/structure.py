@@ -16,7 +16,8 @@ _SURVEY_HOP_FRAMES = 40
 _SEMITONES = range(-12, 13)
 _SHORTLIST = 2
 _PROBE_S, _PROBE_PIECES = 160, 8
-_AS_WRITTEN_BONUS = 1.15
+_AS_WRITTEN_BONUS = 1.15  # Another key must be this much better than the written one.
+_PACE_NOTES = 16  # How thickly notes come is the time that this many take.
 _MARGIN_SHARE = 0.6
 
 # In likeness a row, except for the jump, which is in likeness-seconds.
@@ -66,7 +67,8 @@ def _likely_paces(heard: Posteriors, score: Notes) -> list[float]:
     """Seconds of recording for a second of score: as written, and by how thickly notes come if that differs."""
     if min(len(heard.notes), len(score)) < 20:
         return [1.0]
-    heard_s, written_s = (np.median(s[16:] - s[:-16]) for s in map(np.sort, (heard.notes.onset_s, score.onset_s)))
+    onsets_s = np.sort(heard.notes.onset_s), np.sort(score.onset_s)
+    heard_s, written_s = (np.median(each[_PACE_NOTES:] - each[:-_PACE_NOTES]) for each in onsets_s)
     pace = float(np.clip(heard_s / max(written_s, 1e-3), 1 / 8, 8))
     return [1.0] if 0.75 < pace < 1.33 else [1.0, pace]
 

@@ -5,24 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import scipy.fft
 import soxr
 
-from notemill.music import (
-    FRAMES_PER_S,
-    HOP_SAMPLES,
-    N_KEYS,
-    RATE_HZ,
-    Array,
-    Notes,
-    Posteriors,
-    frame_count,
-    hz_to_midi,
-    to_frames,
-)
+from notemill.dsp.blocks import hear_in_blocks
+from notemill.dsp.peaks import vertex
+from notemill.music import RATE_HZ, Array, Posteriors, frame_count, hz_to_midi
 
 _WINDOW = 4096
 _MOST_WINDOWS = 400
@@ -41,39 +31,27 @@ def tuning_cents(audio: Array) -> float:
     first, last = (round(hz * _WINDOW / RATE_HZ) for hz in (_LOWEST_HZ, _HIGHEST_HZ))
     level = np.log(np.abs(scipy.fft.rfft(windows)[:, first - 1 : last + 1]) + 1e-9)
     below, here, above = level[:, :-2], level[:, 1:-1], level[:, 2:]
+    # In nepers: within 26 dB of the loudest bin, and 17 dB above the usual one.
     floor = np.maximum(level.max(axis=1) - 3, np.median(level, axis=1) + 2)
     peak = (here > below) & (here >= above) & (here > floor[:, None])
     if not peak.any():
         return 0.0
     below, here, above = below[peak], here[peak], above[peak]
-    bins = first + np.nonzero(peak)[1] + 0.5 * (below - above) / (below - 2 * here + above)
+    bins = first + np.nonzero(peak)[1] + vertex(below, here, above)[0]
     mean = np.average(np.exp(2j * np.pi * hz_to_midi(bins * RATE_HZ / _WINDOW)), weights=np.exp(here / 2))
     return float(100 * np.angle(mean) / (2 * np.pi)) if abs(mean) > _CLEAR else 0.0
 
 
 def hear_in_tune(hear: Callable[[Array], Posteriors], audio: Array, cents: float) -> Posteriors:
-    """What `hear` makes of the audio resampled into tune, on the original's clock.
+    """What a notes model makes of the audio resampled into tune, on the original's clock.
 
     A long recording is heard a piece at a time, as a model's working memory is several times that of its result.
     """
-    n_frames = frame_count(len(audio))
-    n_pieces = round(n_frames / _PIECE_FRAMES)
-    if n_pieces <= 1:
-        return _hear_piece(hear, audio, cents)
-    sounding, struck = np.empty((2, n_frames, N_KEYS), dtype=np.float32)
-    notes = []
-    for first, last in pairwise(np.linspace(0, n_frames, n_pieces + 1).astype(int).tolist()):
-        start = max(first - _OVERLAP_FRAMES, 0)
-        heard = _hear_piece(hear, audio[start * HOP_SAMPLES : (last + _OVERLAP_FRAMES) * HOP_SAMPLES], cents)
-        own = slice(first - start, last - start)
-        sounding[first:last], struck[first:last] = heard.sounding[own], heard.struck[own]
-        onsets = to_frames(heard.notes.onset_s)
-        starting = heard.notes[(onsets >= own.start) & (onsets < own.stop)]
-        notes.append(starting.retimed(partial(np.add, start / FRAMES_PER_S)))
-    return Posteriors(sounding, struck, Notes.concatenate(notes), part_names=heard.part_names)
+    retuned, n_pieces = partial(_hear_retuned, hear, cents), round(frame_count(len(audio)) / _PIECE_FRAMES)
+    return hear_in_blocks(retuned, audio, n_pieces, margin_frames=_OVERLAP_FRAMES) if n_pieces > 1 else retuned(audio)
 
 
-def _hear_piece(hear: Callable[[Array], Posteriors], audio: Array, cents: float) -> Posteriors:
+def _hear_retuned(hear: Callable[[Array], Posteriors], cents: float, audio: Array) -> Posteriors:
     if abs(cents) < _HARMLESS_CENTS:
         return hear(audio)
     stretch = 2 ** (cents / 1200)

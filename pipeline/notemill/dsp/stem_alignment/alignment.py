@@ -8,7 +8,7 @@ import numpy as np
 
 from notemill.dsp.dtw import row_lengths
 from notemill.dsp.f0 import PitchTrack
-from notemill.dsp.f0_salience import highest_peaks
+from notemill.dsp.peaks import vertex
 from notemill.dsp.stem_alignment.features import BINS_PER_OCTAVE, STEP_S, moving_partials, transposed
 from notemill.dsp.stem_alignment.passages import Passage, find_passages, fragments_between, with_exact_ends
 from notemill.dsp.stem_alignment.search import find_transposition, rough_paths
@@ -21,6 +21,9 @@ MIN_SHARED = 0.4  # of the stem's sound, or of the mix if that is shorter
 IN_SYNC_S = 0.005
 _SYNC_BLOCK = RATE_HZ // 2
 _CHANCE_EVIDENCE = 0.7
+_NEARBY_BINS = range(-2, 3)  # Around the transposition that the rough search found.
+_SAME_RATIO = 0.005  # 9 cents
+_TOO_FAR = "its pitch is too far from the mix's"
 _LONG_PASSAGE_STEPS = 300  # Beyond this, length is no more evidence: a song's doubled vocal is long too.
 
 
@@ -28,7 +31,7 @@ class StemMismatchError(UsageError):
     """The stem cannot be found in the mix."""
 
     def for_files(self, mix: str, stem: str) -> InputError:
-        remedy = "Check that both are the same take of one song, and that their speeds are within 8%"
+        remedy = "Check that both are the same take of one song, and that their speeds and pitches are within 8%"
         return InputError(stem, f"it does not match {mix}: {self}", remedy, "stem_mismatch")
 
 
@@ -69,9 +72,8 @@ class StemAlignment:
         nearest = np.rint(np.interp(frames, placed, np.arange(len(matched)))).astype(np.int64)
         covered, source = np.abs(placed[nearest] - frames) < 0.75, matched[nearest]
         confidence = track.confidence[source] * self.confidence[source] * covered
-        return PitchTrack(
-            track.hz[source] / self.pitch_ratio * covered, track.voiced[source] & covered, confidence
-        ), covered
+        hz = track.hz[source] / self.pitch_ratio * covered
+        return PitchTrack(hz, track.voiced[source] & covered, confidence), covered
 
 
 def align_stem(mix: Array, stem: Array) -> StemAlignment:
@@ -87,6 +89,8 @@ def align_stem(mix: Array, stem: Array) -> StemAlignment:
         return StemAlignment.unchanged(n_frames, n_mix_frames)
     mix_rows, stem_rows = moving_partials(mix), moving_partials(stem)
     raised_bins = find_transposition(stem_rows, mix_rows)
+    if raised_bins is None:
+        raise StemMismatchError(_TOO_FAR)
     stem_rows = transposed(stem_rows, raised_bins)
     passages = _trusted_passages(stem_rows, mix_rows)
 
@@ -101,7 +105,7 @@ def align_stem(mix: Array, stem: Array) -> StemAlignment:
     longest = max(passages, key=len)
     pitch_ratio = _pitch_ratio(stem_rows, mix_rows, longest, raised_bins)
     stem_s = np.arange(n_frames) / FRAMES_PER_S
-    if np.abs(mix_s - stem_s).max() <= IN_SYNC_S and abs(pitch_ratio - 1) < 0.005:
+    if np.abs(mix_s - stem_s).max() <= IN_SYNC_S and abs(pitch_ratio - 1) < _SAME_RATIO:
         return StemAlignment(stem_s, confidence, in_sync=True)
     return StemAlignment(mix_s.clip(0, len(mix) / RATE_HZ), confidence, longest.speed, pitch_ratio)
 
@@ -159,7 +163,11 @@ def _pitch_ratio(stem: Array, mix: Array, passage: Passage, raised_bins: int) ->
     """A disc's pitch follows its speed, which is known more exactly. A time stretch leaves it alone."""
     steps = np.arange(passage.start, passage.stop)[:: (passage.stop - passage.start) // 5000 + 1]
     there = mix.take(np.rint(passage.mix_steps(steps)).astype(np.int64), axis=0, mode="clip")
-    by_bin = np.array([[np.vdot(transposed(stem[steps], bins), there) for bins in range(-2, 3)]])
-    measured = 2 ** (-(raised_bins + float(highest_peaks(by_bin, 1)[0][0, 0]) - 2) / BINS_PER_OCTAVE)
+    by_bin = np.array([np.vdot(transposed(stem[steps], bins), there) for bins in _NEARBY_BINS])
+    peak = int(by_bin.argmax())
+    if not 0 < peak < len(by_bin) - 1:
+        raise StemMismatchError(_TOO_FAR)
+    off_bins = raised_bins + _NEARBY_BINS[peak] + float(vertex(*by_bin[peak - 1 : peak + 2])[0])
+    measured = 2 ** (-off_bins / BINS_PER_OCTAVE)
     nearest = min((passage.speed, 1.0), key=lambda ratio: abs(ratio - measured))
-    return nearest if abs(nearest - measured) < 0.005 else measured
+    return nearest if abs(nearest - measured) < _SAME_RATIO else measured

@@ -28,6 +28,7 @@ def moving_partials(audio: Array) -> Array:
         audio, rate_hz=_RATE_HZ, window=_WINDOW, n_fft=2 * _WINDOW, reduce=lambda block: pooled(block @ bank, 2)
     )
     rows **= 0.4
+    # Less the mean of a third of an octave, and then of 0.3 s.
     rows -= uniform_filter1d(rows, 13, axis=1)
     rows -= uniform_filter1d(rows, 15, axis=0)
     lengths = row_lengths(rows)

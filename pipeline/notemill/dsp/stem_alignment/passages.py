@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from notemill.dsp.dtw import Stretch, row_lengths
-from notemill.dsp.f0_salience import highest_peaks
+from notemill.dsp.peaks import highest_peaks
 from notemill.dsp.stem_alignment.features import likeness
 from notemill.dsp.stem_alignment.search import straight_match
 from notemill.music import Array
@@ -20,6 +20,8 @@ _SAME_CLOCK_STEPS, _SAME_CLOCK_DRIFT = 2.0, 0.01
 _STRAIGHT_STEPS = 0.25  # Anchors that scatter this little about a line (5 ms) are taken to lie on it.
 _REACH_STEPS = 150  # How far a passage may grow past its anchors.
 _MIN_ANCHORS = 3
+_REST_LENGTH = 0.3  # Of a row of features.
+_OWN_SPEED_STEPS = 250  # A shorter passage cannot measure its own speed as well as the whole stem does.
 _OVER_CHANCE = 0.35  # A step belongs to a passage if it is at least this alike, relative to the passage's mean.
 
 
@@ -83,7 +85,9 @@ def with_exact_ends(stem: Array, mix: Array, passages: list[Passage]) -> list[Pa
         start = min(passage.start, passages[index - 1].stop if index else 0) - _REACH_STEPS
         stop = max(passage.stop, passages[index + 1].start if index + 1 < len(passages) else len(stem)) + _REACH_STEPS
         grown = replace(passage, start=max(start, 0), stop=min(stop, len(stem)))
-        gain = grown.likeness(stem, mix) - chance * np.maximum(sounding[grown.start : grown.stop] - 0.3, -0.05) / 0.7
+        # A loud step must beat chance. A rest gains a little, so that it is kept.
+        loudness = np.maximum(sounding[grown.start : grown.stop] - _REST_LENGTH, -0.05)
+        gain = grown.likeness(stem, mix) - chance * loudness / (1 - _REST_LENGTH)
         wide.append(grown)
         gains.append(np.r_[0, np.cumsum(gain)])
 
@@ -164,7 +168,7 @@ def _smoothed(run: Array, speed: float) -> Passage:
     """A straight line through the anchors if one will do, or else a curve that follows the wow of a tape or disc."""
     at, mix_steps, weights = run.T
     start, stop = int(at[0]), int(at[-1]) + 1
-    if stop - start > 250:  # A shorter passage cannot measure its own speed as well as the whole stem does.
+    if stop - start > _OWN_SPEED_STEPS:
         speed = float(np.polyfit(at, mix_steps, 1, w=weights)[0])
     lags = mix_steps - speed * at
     usual = np.average(lags, weights=weights**2)

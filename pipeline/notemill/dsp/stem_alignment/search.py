@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from notemill.dsp.dtw import Stretch, banded_path, matching_stretches, pooled, row_lengths
@@ -10,6 +12,7 @@ from notemill.music import Array
 
 _POOL = 4  # The search takes 80 ms at a time.
 _TRANSPOSITIONS_BINS = (0, -1, 1, -2, 2, -3, 3, -4, 4)  # up to 8% either way
+_BEYOND_BINS = np.arange(6, 10)  # From the end of the range, a pitch 5 bins off is still measured rightly.
 _PROBES, _PROBE_FRAMES = 6, 64
 _CHANCE_LIKENESS = 0.05
 _MAX_FINE_CELLS = 10_000_000
@@ -17,14 +20,23 @@ _JUMP_COST, _JUMP_COST_PER_FRAME, _STEP_COST = 0.5, 0.001, 0.15
 _BAND_FRAMES = 500  # How far a stretch may stray from a straight line: 40 s.
 
 
-def find_transposition(stem: Array, mix: Array) -> int:
-    """By how many bins the stem must be raised to match, judged on the busiest piece of each sixth of it."""
+def find_transposition(stem: Array, mix: Array) -> int | None:
+    """By how many bins the stem must be raised to match, judged on the busiest piece of each sixth of it.
+
+    None if that is out of range. Such a stem can still half match at the range's end, at a wrong pitch and clock.
+    """
     stem, mix = pooled(stem, _POOL), pooled(mix, _POOL)
     if len(stem) > _PROBES * _PROBE_FRAMES:
         parts = np.array_split(stem, _PROBES)
         starts = [np.convolve(row_lengths(part), np.ones(_PROBE_FRAMES), "valid").argmax() for part in parts]
         stem = np.concatenate([part[start : start + _PROBE_FRAMES] for part, start in zip(parts, starts, strict=True)])
-    return max(_TRANSPOSITIONS_BINS, key=lambda bins: _match(transposed(stem, bins), mix)[1])
+
+    def best_of(choices: Iterable[int]) -> int:
+        return max(choices, key=lambda bins: _match(transposed(stem, bins), mix)[1])
+
+    best = best_of(_TRANSPOSITIONS_BINS)
+    at_end = abs(best) == max(_TRANSPOSITIONS_BINS)
+    return None if at_end and best_of([best, *np.sign(best) * _BEYOND_BINS]) != best else best
 
 
 def rough_paths(stem: Array, mix: Array) -> list[tuple[Array, Array]]:

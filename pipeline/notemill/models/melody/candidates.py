@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from notemill.dsp.f0_salience import highest_peaks
+from notemill.dsp.peaks import highest_peaks
 from notemill.models.melody.salience import (
     FIRST_BIN,
     LEVEL,

@@ -119,11 +119,8 @@ def label(evidence: Evidence, means: Array, spread: float, strike_cost: float, h
     for segment in range(shape[0]):
         if segment:
             amplitudes[segment], struck_frames[segment] = amplitudes[segment - 1], struck_frames[segment - 1]
-        held, held_since, now = (
-            amplitudes[segment].copy(),
-            struck_frames[segment].copy(),
-            evidence.start_frames[segment],
-        )
+        held, held_since = amplitudes[segment].copy(), struck_frames[segment].copy()
+        now = evidence.start_frames[segment]
         everything = _mix(evidence, means, labelling, segment, -1)
         for _ in range(_SWEEPS):
             settled = True
@@ -157,9 +154,8 @@ def log_likelihood(evidence: Evidence, means: Array, spread: float, labelling: L
         for view in range(len(loudest)):
             for f in range(loudest.shape[1]):
                 variance = interference(loudest[view, f], power[view, f], evidence.noise[segment, view, f], spread)
-                total -= (
-                    np.log(variance) + (evidence.observed[segment, view, f] - loudest[view, f]) ** 2 / variance
-                ) / 2
+                error = evidence.observed[segment, view, f] - loudest[view, f]
+                total -= (np.log(variance) + error**2 / variance) / 2
     return total
 
 

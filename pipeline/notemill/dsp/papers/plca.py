@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from notemill.dsp.forward_backward import forward_backward
+from notemill.dsp.papers.forward_backward import forward_backward
 from notemill.music import Array
 
 SHIFTS = (-2, -1, 0, 1, 2)  # In bins: a semitone around the tempered pitch.
@@ -112,8 +112,8 @@ def decompose(
             posterior, moves, _ = forward_backward(states, transition, initial)
             states, transition = _floored(posterior, axis=1), _floored(moves + _TINY, axis=2).astype(np.float32)
             initial = np.ascontiguousarray(states[:, :, 0])
-    by_frame = (np.moveaxis(each, -1, 0) for each in (activity * energy, sources, shifts, states))
-    return Decomposition(*by_frame, log_likelihoods)  # type: ignore[call-arg, arg-type]
+    shifts, states = (np.moveaxis(each, -1, 0) for each in (shifts, states))
+    return Decomposition((activity * energy).T, sources.T, shifts, states, log_likelihoods)
 
 
 def _shifted(templates: Array) -> Array:

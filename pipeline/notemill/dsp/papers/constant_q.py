@@ -21,11 +21,6 @@ _MARGIN_FRAMES = 48
 _LEAST_HALF_WIDTH_HZ = 8.0  # With a truly constant Q, the bass would be smeared over seconds.
 
 
-def bin_of(pitch: Array | float) -> Array:
-    """The bin nearest to each MIDI pitch, which may be fractional."""
-    return np.rint((np.asarray(pitch) - LOWEST_PITCH) * BINS_PER_SEMITONE).astype(np.int64) + CENTRE_BIN
-
-
 def constant_q(audio: Array) -> Array:
     """Magnitudes, (frames, N_BINS). A sine of amplitude 1 gives 1 in its bin."""
     n_frames, step = frame_count(len(audio)), _BLOCK_FRAMES - 2 * _MARGIN_FRAMES

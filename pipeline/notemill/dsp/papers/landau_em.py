@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from notemill.dsp.landau_likelihood import Evidence, Labelling, label, log_likelihood, slopes
+from notemill.dsp.papers.landau_likelihood import Evidence, Labelling, label, log_likelihood, slopes
 from notemill.dsp.short_time import NARROW_BIN_HZ, NARROW_BINS
 from notemill.music import FRAMES_PER_S, LOWEST_PITCH, Array, Notes, midi_to_hz
 
@@ -20,8 +20,7 @@ SPREAD = 0.22  # A partial's standard deviation, as a share of its mean.
 _SPIKE_WIDTH_BINS = 0.9
 _SPIKE_WIDTH_SHARE = 0.0045  # Of the frequency: room for mistuning and inharmonicity.
 _DECLINE_HZ = 700.0
-_DECAY_FRAMES = 30.0
-_DECAY_POWER = 1.0
+_DECAY_FRAMES, _DECAY_POWER = 30.0, 1.0
 _HAMMER_LEVEL = 0.01
 # The background's standard deviation sums shares of the spectrum's peak, of its floor, and of the level nearby.
 _NOISE_OF_PEAK = 0.04
@@ -110,9 +109,8 @@ def gather_evidence(spectra: Array, hammers: Array) -> Evidence:
         ]
     )
     lengths = np.diff(starts, append=n_frames)
-    early = np.minimum(
-        _EARLY_VIEW_FRAMES, lengths * 2 // 3
-    )  # The window reaches six frames each way, so views keep off the next strike.
+    # The window reaches six frames each way, so views keep off the next strike.
+    early = np.minimum(_EARLY_VIEW_FRAMES, lengths * 2 // 3)
     view_frames = starts[:, None] + np.c_[early, np.clip(lengths - 4, early, 16)]
     observed = spectra[view_frames].astype(np.float32)
     level = ndimage.maximum_filter1d(spectra.max(1), 6 * FRAMES_PER_S)[view_frames][..., None]
@@ -137,9 +135,8 @@ def rising_notes(spectra: Array, starts: Array) -> Array:
         return np.maximum(at(offset + reach) - at(offset - reach), 0) @ combs
 
     after = at(5)
-    fundamentals = ndimage.maximum_filter1d(after, 3, axis=1)[
-        :, np.rint(midi_to_hz(PITCHES) / NARROW_BIN_HZ).astype(int)
-    ]
+    fundamental_bins = np.rint(midi_to_hz(PITCHES) / NARROW_BIN_HZ).astype(int)
+    fundamentals = ndimage.maximum_filter1d(after, 3, axis=1)[:, fundamental_bins]
     present = fundamentals > _LEAST_FUNDAMENTAL * after.max(1, keepdims=True)
     steepest_here = rise(0, 2) > _STEEPEST * np.maximum(rise(-5, 2), rise(5, 2))
     return present & steepest_here & (rise(0, 5) > _LEAST_RISE * (after @ combs))

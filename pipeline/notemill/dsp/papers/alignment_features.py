@@ -10,20 +10,16 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
-import soxr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from notemill.dsp.dtw import unit_rows
-from notemill.dsp.short_time import NARROW_BIN_HZ, NARROW_RATE_HZ, NARROW_WINDOW, short_time_magnitudes
+from notemill.dsp.short_time import NARROW_BIN_HZ, NARROW_RATE_HZ, NARROW_WINDOW, frame_blocks, short_time_magnitudes
 from notemill.dsp.synthesis import render_notes
 from notemill.music import (
     FRAMES_PER_S,
     PIANO_PITCHES,
-    RATE_HZ,
     UNKNOWN,
     Array,
     Notes,
-    frame_count,
     hz_to_midi,
     midi_to_hz,
     to_frames,
@@ -31,13 +27,11 @@ from notemill.music import (
 
 Features = Callable[[Array, Array, Notes], tuple[Array, Array]]
 
-_BINS = 256  # Up to 2 kHz,
-_KEYS = 63  # as the thesis limits its posteriors.
+_BINS, _KEYS = 256, 63  # Both reach 2 kHz, where the thesis ends its posteriors.
 _HARMONICS = 8
 _CHROMA_HZ = 1000
 _STEADY_BINS = 0.25  # Neighbouring bins belong to one tone if their frequencies are this close.
 _MIDDLE_C_DECAY_S = 1.0
-_BLOCK_FRAMES = 2048
 
 
 def stft(audio: Array, sounding: Array, notes: Notes) -> tuple[Array, Array]:
@@ -84,22 +78,8 @@ FEATURES: dict[str, Features] = {
 
 def audio_chroma(audio: Array) -> Array:
     """The magnitude of steady tones below 1 kHz in each pitch class from C, by instantaneous frequency."""
-    samples = np.pad(soxr.resample(audio, RATE_HZ, NARROW_RATE_HZ), (NARROW_WINDOW // 2, NARROW_WINDOW))
-    frames = sliding_window_view(samples, NARROW_WINDOW)[:: NARROW_RATE_HZ // FRAMES_PER_S][: frame_count(len(audio))]
-    bins = np.arange(round(_CHROMA_HZ / NARROW_BIN_HZ))
-    phase = 2 * np.pi * np.arange(NARROW_WINDOW, dtype=np.float32) / NARROW_WINDOW
-    classes = np.zeros((len(frames), 12), dtype=np.float32)
-    for first in range(0, len(frames), _BLOCK_FRAMES):
-        block = frames[first : first + _BLOCK_FRAMES]
-        # The transform under the window's derivative gives the derivative of the phase, in bins.
-        plain, sloped = (scipy.fft.rfft(block * taper)[:, bins] for taper in (1 - np.cos(phase), np.sin(phase)))
-        level = np.abs(plain)
-        exact = bins - (sloped * plain.conj()).imag / (level**2 + 1e-20)
-        steady = (np.abs(exact[:, 2:] - exact[:, :-2]) < 2 * _STEADY_BINS) & (exact[:, 1:-1] > 3)
-        frame, below = np.nonzero(steady)
-        pitch = np.rint(hz_to_midi(exact[frame, below + 1] * NARROW_BIN_HZ)).astype(int)
-        np.add.at(classes, (first + frame, pitch % 12), level[frame, below + 1])
-    return classes
+    blocks = frame_blocks(audio, rate_hz=NARROW_RATE_HZ, window=NARROW_WINDOW)
+    return np.concatenate([_steady_classes(block) for block in blocks])
 
 
 def note_chroma(notes: Notes) -> Array:
@@ -110,6 +90,21 @@ def note_chroma(notes: Notes) -> Array:
     starts, ends = to_frames(notes.onset_s), to_frames(notes.offset_s)
     for start, end, pitch, level, decay in zip(starts, ends, notes.pitch, levels, decays, strict=True):
         classes[start:end, pitch % 12] += level * np.exp(-np.arange(end - start) / decay)
+    return classes
+
+
+def _steady_classes(frames: Array) -> Array:
+    bins = np.arange(round(_CHROMA_HZ / NARROW_BIN_HZ))
+    phase = 2 * np.pi * np.arange(NARROW_WINDOW, dtype=np.float32) / NARROW_WINDOW
+    # The transform under the window's derivative gives the derivative of the phase, in bins.
+    plain, sloped = (scipy.fft.rfft(frames * taper)[:, bins] for taper in (1 - np.cos(phase), np.sin(phase)))
+    level = np.abs(plain)
+    exact = bins - (sloped * plain.conj()).imag / (level**2 + 1e-20)
+    steady = (np.abs(exact[:, 2:] - exact[:, :-2]) < 2 * _STEADY_BINS) & (exact[:, 1:-1] > 3)
+    frame, below = np.nonzero(steady)
+    pitch = np.rint(hz_to_midi(exact[frame, below + 1] * NARROW_BIN_HZ)).astype(int)
+    classes = np.zeros((len(frames), 12), dtype=np.float32)
+    np.add.at(classes, (frame, pitch % 12), level[frame, below + 1])
     return classes
 
 

@@ -1,0 +1,1 @@
+"""The features and algorithms of the published methods. Stored models depend on the values that they give."""
