@@ -23,8 +23,5 @@ def rng_of(*parts: Any) -> np.random.Generator:
 
 def file_digest(location: Location) -> str:
     """The SHA-256 of a file, read in blocks."""
-    digest = hashlib.sha256()
     with open_input(location) as file:
-        while block := file.read(1 << 22):
-            digest.update(block)
-    return digest.hexdigest()
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]

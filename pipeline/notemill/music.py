@@ -38,6 +38,11 @@ def to_frames(times_s: ArrayLike) -> Array:
     return np.rint(np.asarray(times_s) * FRAMES_PER_S).astype(np.int64)
 
 
+def runs_s(by_frame: Array) -> Array:
+    """The start and end of each run of true frames, (runs, 2), in seconds."""
+    return np.flatnonzero(np.diff(np.r_[False, by_frame, False])).reshape(-1, 2) / FRAMES_PER_S
+
+
 def midi_to_hz(pitch: ArrayLike) -> Array:
     return 440.0 * 2.0 ** ((np.asarray(pitch, dtype=np.float64) - 69) / 12)
 
@@ -139,6 +144,15 @@ class Notes:
         np.add.at(changes, (starts.clip(0, n_frames), on_keys.pitch - pitches.start), 1)
         np.add.at(changes, (ends.clip(0, n_frames), on_keys.pitch - pitches.start), -1)
         return np.cumsum(changes[:-1], axis=0, dtype=np.int16) > 0
+
+
+def f0_of_notes(notes: Notes, n_frames: int) -> Array:
+    """(n_frames,) Hz up to each key release, 0 between notes. Where notes overlap, the later one is heard."""
+    f0_hz, notes = np.zeros(n_frames), notes.sorted()
+    firsts, lasts = to_frames([notes.onset_s, notes.release_s]).clip(0)
+    for first, last, hz in zip(firsts, lasts, midi_to_hz(notes.pitch), strict=True):
+        f0_hz[first:last] = hz
+    return f0_hz
 
 
 @dataclass(frozen=True, slots=True, eq=False)

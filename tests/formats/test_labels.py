@@ -119,6 +119,12 @@ def test_a_header_settles_low_pitches():
         (lines("", "{on},{off},{midi}") + "5.25,6", "line 6: the pitch is missing"),
         (lines("", "{on};{off};{midi}") + "1,234;1235.5;60", "'1,234' is ambiguous"),
         ("0,0\n0.01,60.2\n0.02,61\n", "Hz or MIDI"),
+        ("0.00,0.000\n0.02,60.200\n0.04,61.000\n", "Hz or MIDI"),
+        ('time_ms,hz\n990,220\n"1,000",220\n"1,010",220\n', "line 3: the mark in '1,000'"),
+        ("onset_ms;offset_ms;midi\n1.250;1.500;60\n", "line 2: the mark in '1.250'"),
+        ("time;hz\n0;990\n0.01;1,046\n", "line 3: 1.046 is too low"),
+        (lines("onset_ms,offset_ms", "{on_ms},{off_ms}"), "does not name an onset and a pitch"),
+        ("inf,220\n0.01,220\n0.02,220\n", "line 1: 'inf' is not a number"),
         ("0,0\n10,220\n20,221\n", "milliseconds"),
         ("0.01,220\n0.01,330\n0.02,220\n0.03,220\n", "line 2: a second pitch"),
         ("0.01 220 330\n0.02 220 330\n0.03 220 330\n0.04 220 330\n", "several frequencies"),
@@ -194,6 +200,31 @@ def test_f0_files_round_trip():
     data = f0_csv_bytes(np.array([-0.0, 220.5, 221, -221]))
     assert data == b"0.00,0.000\n0.01,220.500\n0.02,221.000\n0.03,-221.000\n"
     assert f0_on_frames(*parse_labels("a.csv", data).f0, 6) == pytest.approx([0, 220.5, 221, 0, 0, 0])
+
+
+@given(st.lists(st.sampled_from([0, 30.9, 41.203, 60, -55, 100, 440]), min_size=1, max_size=6))
+def test_any_f0_file_that_notemill_writes_reads_back(hz):
+    labels = parse_labels("bass.csv", f0_csv_bytes(np.array(hz)))
+    assert f0_on_frames(*labels.f0, len(hz)) == pytest.approx(np.clip(hz, 0, None))
+    assert bool(labels.repairs) == (0 < max(hz) <= 100)
+
+
+def test_milliseconds_may_have_fractions():
+    assert parse("time_ms;hz\n0,000;220\n5,805;221\n").f0[0] == pytest.approx([0, 0.005805])
+
+
+def test_a_velocity_of_zero_is_unknown():
+    assert parse("onset,offset,midi,velocity\n1,2,60,0\n2,3,60,9\n").notes.velocity.tolist() == [-1, 9]
+
+
+def test_jams_contours_may_follow_each_other_but_not_overlap():
+    def contours(*rows):
+        data = [{"time": time_s, "value": {"frequency": hz, "voiced": hz > 0}} for time_s, hz in rows]
+        return parse(json.dumps({"annotations": [{"namespace": "pitch_contour", "data": data}]}))
+
+    assert contours((0, 220), (0.01, 0), (0, 0), (0.01, 330)).f0[1].tolist() == [220, 330]
+    with pytest.raises(InputError, match="several frequencies at once"):
+        contours((0, 220), (0.01, 220), (0.01, 330))
 
 
 def test_f0_glides_but_not_across_leaps_or_gaps():

@@ -30,7 +30,8 @@ _OPPOSED_CORRELATION = -0.5  # Spaced microphones stay above this; a miswired ch
 _LARGEST_SAMPLE = 2.0**32  # Floats may be scaled like 32-bit integers; anything larger is damage.
 _LOUDEST_PEAK = 16.0
 _LONGEST_PADDING_SAMPLES = 4096
-_STATISTICS_STRIDE = 7
+_STATISTICS_STRIDE = 7  # Means and correlations are taken from every seventh sample of a long block.
+_LONG_BLOCK_SAMPLES = 4096
 
 
 class AudioInfo(NamedTuple):
@@ -73,6 +74,14 @@ def read_recording(path: Location, *, channel: Channel = None, rate_hz: int = RA
         return Recording(_centred_and_scaled(mix.audio, repairs), (*repairs, *mix.repairs))
 
     return _with_first_decoder(path, read)
+
+
+def read_audible(path: Location) -> Recording:
+    """As `read_recording`, for a file that is of no use if it is silent."""
+    recording = read_recording(path)
+    if not recording.audio.any():
+        raise InputError(path, "it is silent", "Replace the recording", "silent")
+    return recording
 
 
 def probe_audio(path: Location) -> AudioInfo:
@@ -158,7 +167,8 @@ def _mix_down(path: Location, stream: Stream, weights: Array, offset: float, rat
             is_valid = np.abs(block) <= _LARGEST_SAMPLE
             n_invalid += block.size - int(is_valid.sum())
             block = np.where(is_valid, block, np.float32(0))
-        sample = np.ascontiguousarray(block[:: _STATISTICS_STRIDE if len(block) > 4096 else 1].T, dtype=np.float64)
+        stride = _STATISTICS_STRIDE if len(block) > _LONG_BLOCK_SAMPLES else 1
+        sample = np.ascontiguousarray(block[::stride].T, dtype=np.float64)
         sums += sample.sum(axis=1)
         products += np.einsum("it,jt->ij", sample, sample)
         n_sampled += sample.shape[1]
@@ -173,7 +183,7 @@ def _mix_down(path: Location, stream: Stream, weights: Array, offset: float, rat
         raise InputError(path, cause, "Export it again, and check the step that made it", "not_finite")
     if resampler:
         output += resampler.resample_chunk(np.zeros(0, dtype=np.float32), last=True).data
-    audio = np.frombuffer(output or bytearray(4), dtype=np.float32)
+    audio = np.frombuffer(output or bytearray(4), dtype=np.float32)  # At least one sample, however low the rate.
 
     repairs = list(stream.repairs)
     if n_invalid:

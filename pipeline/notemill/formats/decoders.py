@@ -14,6 +14,7 @@ from notemill.formats.containers import AudioFile
 from notemill.music import Array
 
 BLOCK_SAMPLES = 1 << 16
+_UNKNOWN_LENGTH = 2**62  # libsndfile gives a length above this when the file states none.
 _SMALLEST_GAP_S = 0.02  # Containers round timestamps to a millisecond or so.
 # What the common encoders put ahead of the sound, for files that do not record it. MP3's is 576 plus the decoder's 529.
 _USUAL_DELAY_SAMPLES = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
@@ -55,17 +56,16 @@ def _open_with_soundfile(file: AudioFile) -> Iterator[Stream]:
         while len(block := sound.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
             n_samples += len(block)
             yield block
-        if sound.format in ("OGG", "FLAC") and n_samples < sound.frames < 2**62:
+        if sound.format in ("OGG", "FLAC") and n_samples < sound.frames < _UNKNOWN_LENGTH:
             raise DecodeError("samples are missing")  # libsndfile closes up a hole, which would shift what follows.
 
     file.seek(0)
     try:
         with Forward(file) as sound:
-            stream = Stream(sound.samplerate, sound.channels, sound.frames if sound.frames < 2**62 else None, blocks())
-            late_s = (
-                file.ogg_clock / (48_000 if sound.subtype == "OPUS" else sound.samplerate)
-                - sound.frames / sound.samplerate
-            )
+            stated = sound.frames if sound.frames < _UNKNOWN_LENGTH else None
+            stream = Stream(sound.samplerate, sound.channels, stated, blocks())
+            clock_hz = 48_000 if sound.subtype == "OPUS" else sound.samplerate
+            late_s = file.ogg_clock / clock_hz - sound.frames / sound.samplerate
             if late_s > 0.1:
                 stream.repairs.append(f"the stream's first {late_s:.2f} s are missing; times count from what is there")
             yield stream

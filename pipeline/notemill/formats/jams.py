@@ -15,6 +15,7 @@ from notemill.storage import Location
 
 _NOTE_NAMESPACES = ("note_midi", "note_hz")
 _F0_NAMESPACES = ("pitch_contour", "pitch_hz", "pitch_midi")
+_SAME_NOTE_FRAMES = 10
 _REMEDY = "Check it with the jams package, and save it again"
 
 
@@ -40,13 +41,16 @@ def parse_jams(path: Location, text: str, repairs: list[str]) -> tuple[Notes | N
     if notes is not None:
         limits.require_note_count(path, len(notes))
         limits.require_duration(path, notes.end_s)
-    if len(contours) > 1 and notes:
-        contours = []  # one for each string or voice: no single melody
-    elif len(contours) > 1:
+    if not contours or (notes and len(contours) > 1):  # One for each string or voice is no single melody.
+        return notes, None
+    if len(contours) > 1:
         repairs.append(f"used the first of {len(contours)} pitch annotations")
-    if contours:
-        limits.require_duration(path, contours[0][0][-1])
-    return notes, contours[0] if contours else None
+    f0 = _one_pitch_a_time(*contours[0])
+    if f0 is None and not notes:
+        cause = "its pitch annotation gives several frequencies at once, and an F0 track has one"
+        raise InputError(path, cause, "Keep the melody's contour, or give notes instead", "ambiguous")
+    limits.require_duration(path, contours[0][0].max())
+    return notes, f0
 
 
 def _observations(data: Any) -> list[dict[str, Any]]:
@@ -79,8 +83,15 @@ def _contour(namespace: str, rows: list[dict[str, Any]]) -> tuple[Array, Array]:
         values = [value["frequency"] if value.get("voiced", True) else 0 for value in values]
     pitch = np.nan_to_num(np.array([float(value or 0) for value in values]), posinf=0).clip(0)
     hz = np.where(pitch > 0, midi_to_hz(pitch.clip(0, 127)), 0.0) if namespace == "pitch_midi" else pitch
-    times_s, rows_kept = np.unique(times_s, return_index=True)
-    return times_s, hz[rows_kept]
+    return times_s, hz
+
+
+def _one_pitch_a_time(times_s: Array, hz: Array) -> tuple[Array, Array] | None:
+    """Rising times, each with its voiced pitch if it has one. None if two contours sound at once."""
+    distinct_s, rows = np.unique(times_s, return_inverse=True)
+    highest = np.zeros(len(distinct_s))
+    np.maximum.at(highest, rows, hz)
+    return None if np.any((hz > 0) & (hz < highest[rows])) else (distinct_s, highest)
 
 
 def _merged(parts: list[Notes], repairs: list[str]) -> Notes:
@@ -89,7 +100,7 @@ def _merged(parts: list[Notes], repairs: list[str]) -> Notes:
     seen: set[tuple[int, int]] = set()
     for notes in parts:
         middles_s = ((notes.onset_s + notes.offset_s) / 2).clip(0, limits.MAX_DURATION_S)
-        marks = list(zip((to_frames(middles_s) // 10).tolist(), notes.pitch.tolist(), strict=True))
+        marks = list(zip((to_frames(middles_s) // _SAME_NOTE_FRAMES).tolist(), notes.pitch.tolist(), strict=True))
         n_repeated = sum(any((slot + step, pitch) in seen for step in (-1, 0, 1)) for slot, pitch in marks)
         if n_repeated > len(notes) / 2:
             repairs.append("left out a note annotation that mostly repeats an earlier one")

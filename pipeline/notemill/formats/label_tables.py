@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from notemill.errors import InputError
@@ -15,7 +17,9 @@ _STATE_TIME_UNIT = 'Give times in seconds, or name the unit in a header, as in "
 _STATE_PITCH_UNIT = 'Name the pitch column "hz" or "midi" in a header'
 _LONGEST_HOP_S = 0.1
 _HIGHEST_MELODY_PITCH = 100
-_HIGHEST_F0_HZ = 20_000
+_LOWEST_F0_HZ, _HIGHEST_F0_HZ = 8, 20_000
+_MAYBE_GROUPED = re.compile(r"\d{1,3}|[1-9]\d{0,2}([.,]\d{3})+")
+_OWN_F0 = re.compile(r"-?\d+\.\d{3}")
 
 
 def table_notes(table: Table, layout: Layout, repairs: list[str]) -> Notes:
@@ -68,10 +72,10 @@ def tidied(notes: Notes, repairs: list[str]) -> Notes:
 
 
 def table_f0(table: Table, layout: Layout, repairs: list[str]) -> tuple[Array, Array]:
-    times_s, column = _seconds(table, layout, "onset"), layout["pitch"]
+    times_s = _seconds(table, layout, "onset")
     order = np.argsort(times_s, kind="stable")
     steps_s = np.diff(times_s[order])
-    hop_s = np.median(steps_s) if len(steps_s) else 0.0
+    hop_s = np.median(steps_s) if len(steps_s) else _is_own_f0(table) / FRAMES_PER_S
     if layout["onset"].unit is None and hop_s >= 1 and np.ptp(steps_s) <= 0.25 * hop_s:
         cause = f"its rows would be {hop_s:g} s apart, so the times may be milliseconds, samples or frames"
         raise InputError(table.path, cause, _STATE_TIME_UNIT.replace("onset", "time"), "ambiguous")
@@ -80,24 +84,41 @@ def table_f0(table: Table, layout: Layout, repairs: list[str]) -> tuple[Array, A
         raise InputError(table.path, cause, 'Give each note an "offset" or a "duration"', "bad_labels")
     limits.require_duration(table.path, times_s.max())
 
-    _require_unit(table, column, "pitch", (None, "hz", "midi"), "Hz or MIDI numbers")
-    values = np.nan_to_num(table.numbers(column.index, what="F0", optional=True)).clip(0)
-    if "voiced" in layout:
-        flags = table.columns[layout["voiced"].index]
-        values[[flag.lower() in ("false", "no") or cells.number(flag) == 0 for flag in flags]] = 0
-    if column.unit is None and 0 < values.max() <= _HIGHEST_MELODY_PITCH:
-        cause = f"its pitches reach only {values.max():g}, so they may be Hz or MIDI numbers"
-        raise InputError(table.path, cause, 'Add the header line "time,hz" or "time,midi"', "ambiguous")
-    hz = np.where(values > 0, midi_to_hz(values.clip(0, 200)), 0.0) if column.unit == "midi" else values
-    for row in np.flatnonzero(hz > _HIGHEST_F0_HZ)[:1]:
-        raise table.fault(row, f"{values[row]:g} is too high to be a pitch")
-
+    hz = _frequencies(table, layout, repairs)
     is_repeat = np.r_[False, steps_s == 0]
     for at in np.flatnonzero(is_repeat & (np.diff(hz[order], prepend=0) != 0))[:1]:
         raise table.fault(order[at], f"a second pitch is given for {times_s[order[at]]:g} s", "Keep one F0 a frame")
     if is_repeat.any():
         repairs.append(f"dropped {is_repeat.sum()} repeated row(s)")
     return times_s[order[~is_repeat]], hz[order[~is_repeat]]
+
+
+def _frequencies(table: Table, layout: Layout, repairs: list[str]) -> Array:
+    """An F0 column in Hz, 0 where it is unvoiced."""
+    column = layout["pitch"]
+    _require_unit(table, column, "pitch", (None, "hz", "midi"), "Hz or MIDI numbers")
+    values = np.nan_to_num(table.numbers(column.index, what="F0", optional=True)).clip(0)
+    if "voiced" in layout:
+        flags = table.columns[layout["voiced"].index]
+        values[[flag.lower() in ("false", "no") or cells.number(flag) == 0 for flag in flags]] = 0
+    if column.unit is None and 0 < values.max() <= _HIGHEST_MELODY_PITCH:
+        if not _is_own_f0(table):
+            cause = f"its pitches reach only {values.max():g}, so they may be Hz or MIDI numbers"
+            raise InputError(table.path, cause, 'Add the header line "time,hz" or "time,midi"', "ambiguous")
+        repairs.append(f"took pitches that reach only {values.max():g} for Hz, as notemill writes them")
+    hz = np.where(values > 0, midi_to_hz(values.clip(0, 200)), 0.0) if column.unit == "midi" else values
+    for row in np.flatnonzero((hz > _HIGHEST_F0_HZ) | ((hz > 0) & (hz < _LOWEST_F0_HZ)))[:1]:
+        cause = f"{values[row]:g} is too {'high' if hz[row] > _HIGHEST_F0_HZ else 'low'} to be a pitch"
+        raise table.fault(row, cause, "Write Hz with no thousands separator, and 0 where there is no pitch")
+    return hz
+
+
+def _is_own_f0(table: Table) -> bool:
+    """Whether every character is as `f0_csv_bytes` writes it, which settles the units."""
+    if table.preamble or table.separator != "," or len(table.columns) != 2:
+        return False
+    rows = enumerate(zip(*table.columns, strict=True))
+    return all(time == f"{frame / FRAMES_PER_S:.2f}" and _OWN_F0.fullmatch(hz) for frame, (time, hz) in rows)
 
 
 def _require_unit(table: Table, column: Column, role: str, known: tuple[str | None, ...], wanted: str) -> None:
@@ -109,7 +130,12 @@ def _require_unit(table: Table, column: Column, role: str, known: tuple[str | No
 def _seconds(table: Table, layout: Layout, role: str) -> Array:
     column = layout[role]
     _require_unit(table, column, role, tuple(_SECONDS_IN), "seconds")
-    values = table.numbers(column.index, what=role) * _SECONDS_IN[column.unit or layout["onset"].unit]
+    unit, texts = column.unit or layout["onset"].unit, table.columns[column.index]
+    if unit == "ms" and all(map(_MAYBE_GROUPED.fullmatch, texts)):
+        for row in [row for row, text in enumerate(texts) if not text.isdigit()][:1]:
+            cause = f"the mark in {texts[row]!r} may be for decimals or for thousands"
+            raise table.fault(row, cause, "Write milliseconds with no thousands separator")
+    values = table.numbers(column.index, what=role) * _SECONDS_IN[unit]
     for row in np.flatnonzero(np.abs(values) > 1e15)[:1]:
         raise table.fault(row, f"{values[row]:g} is not a possible time")
     return values
@@ -155,7 +181,8 @@ def _midi_values(table: Table, layout: Layout, role: str, repairs: list[str]) ->
     values = np.array([distinct[text] for text in texts], dtype=np.float64)
     if role == "velocity" and not np.any(values > 1) and np.any(values % 1 > 0):
         values *= 127
-    is_valid = (values >= 0) & (values <= 127)
+    values, lowest = np.rint(values), int(role == "velocity")
+    is_valid = (values >= lowest) & (values <= 127)
     if n_bad := sum(texts[row].lower() not in (*cells.MISSING, "-1") for row in np.flatnonzero(~is_valid)):
-        repairs.append(f"ignored {n_bad} {role} value(s) outside 0 to 127")
-    return np.where(is_valid, np.rint(values), UNKNOWN)
+        repairs.append(f"ignored {n_bad} {role} value(s) outside {lowest} to 127")
+    return np.where(is_valid, values, UNKNOWN)

@@ -13,7 +13,7 @@ from notemill.formats import cells
 from notemill.formats.tables import SEPARATORS, Table, split
 from notemill.music import Array
 
-NAME_THE_COLUMNS = 'Add a header line such as "onset,offset,midi", "onset,duration,hz" or "time,hz"'
+_NAME_THE_COLUMNS = 'Add a header line such as "onset,offset,midi", "onset,duration,hz" or "time,hz"'
 
 _UNITS = {
     word: unit
@@ -49,6 +49,7 @@ _UNITS_ALONE = {"s": "time", "ms": "time", "hz": "frequency", "midi": "pitch", "
 _LONGEST_HOP_S = 0.06
 _LONGEST_USUAL_NOTE_S = 10.0
 _LOWEST_USUAL_PITCH = 16
+_SAMPLE_ROWS = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,17 +139,18 @@ def _checked_against_rows(table: Table, layout: Layout, names: list[str]) -> Lay
 def _completed(table: Table, named: Layout, names: list[str]) -> Layout:
     """A header that names some of the columns: the values must supply the rest, and agree with it."""
     layout = _layout_from_values(table)
-    if any(role in layout and layout[role].index != column.index for role, column in named.items()) or (
-        "duration" in named and "duration" not in layout
-    ):
+    merged = layout | named
+    disagrees = any(role in layout and layout[role].index != column.index for role, column in named.items())
+    shares_a_column = len({column.index for column in merged.values()}) < len(merged)
+    if disagrees or shares_a_column or ("duration" in named and "duration" not in layout):
         cause = f"the header {','.join(names)[:80]!r} does not name an onset and a pitch"
-        raise InputError(table.path, cause, NAME_THE_COLUMNS, "ambiguous")
-    return layout | named
+        raise InputError(table.path, cause, _NAME_THE_COLUMNS, "ambiguous")
+    return merged
 
 
 def _floats(texts: list[str]) -> Array:
     """A column's first rows as numbers, NaN where they are something else."""
-    return np.array([cells.number(text) for text in texts[:2000]], dtype=np.float64)
+    return np.array([cells.number(text) for text in texts[:_SAMPLE_ROWS]], dtype=np.float64)
 
 
 def _mostly(truths: Array) -> bool:
@@ -160,14 +162,15 @@ def _counts_rows(values: Array) -> bool:
 
 
 def _layout_from_values(table: Table) -> Layout:
-    texts = {at: column[:2000] for at, column in enumerate(table.columns) if any(map(cells.is_value, column[:2000]))}
+    samples = (column[:_SAMPLE_ROWS] for column in table.columns)
+    texts = {at: sample for at, sample in enumerate(samples) if any(map(cells.is_value, sample))}
     values = {at: _floats(column) for at, column in texts.items()}
     order = list(texts)
     if len(order) < 2:
-        raise InputError(table.path, "it has no rows with both a time and a pitch", NAME_THE_COLUMNS, "bad_labels")
+        raise InputError(table.path, "it has no rows with both a time and a pitch", _NAME_THE_COLUMNS, "bad_labels")
     if table.separator == "," and len(order) > 3 and not any(re.search("[.,:]", "".join(texts[at])) for at in order):
         cause = "with no header and no decimal point, its commas may mark decimals as well as columns"
-        raise InputError(table.path, cause, NAME_THE_COLUMNS, "ambiguous")
+        raise InputError(table.path, cause, _NAME_THE_COLUMNS, "ambiguous")
     if len(order) > 2 and _has_several_f0s(*(values[at] for at in order[:3])):
         cause = "it seems to give several frequencies a frame, and an F0 track has one"
         raise InputError(table.path, cause, "Keep the melody's column, or give notes instead", "ambiguous")
@@ -177,7 +180,7 @@ def _layout_from_values(table: Table) -> Layout:
         if layout and (len(columns) > 2 or columns is order or _is_frame_times(values[columns[0]])):
             return layout
     cause = "it has no header that names its columns, and the second could be a duration, an offset or a pitch"
-    raise InputError(table.path, cause, NAME_THE_COLUMNS, "ambiguous")
+    raise InputError(table.path, cause, _NAME_THE_COLUMNS, "ambiguous")
 
 
 def _is_frame_times(values: Array) -> bool:

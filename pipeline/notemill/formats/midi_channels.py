@@ -103,20 +103,21 @@ class Channel:
             case 11:
                 self.expression = value
                 self.refresh(event)
-            case 0:
+            case 0:  # bank select
                 self.bank = value
-            case 101:
+            case 101:  # registered parameter, high and low byte
                 self.selected, self.is_registered = (value, self.selected[1]), True
             case 100:
                 self.selected, self.is_registered = (self.selected[0], value), True
-            case 98 | 99:
+            case 98 | 99:  # a maker's own parameter
                 self.is_registered = False
             case 6 | 38 | 96 | 97 if self.is_registered and self.selected in self.parameters:
+                # Data entry: high byte, low byte, increment and decrement.
                 old, step = self.parameters[self.selected], 1 if self.selected == _FINE_TUNING else 128
                 new = {6: value << 7, 38: old & ~127 | value, 96: old + step, 97: old - step}[controller]
                 self.parameters[self.selected] = new if 0 <= new < 1 << 14 else old
                 self.refresh(event)
-            case 120:
+            case 120:  # all sound off
                 self.silenced.append(event)
             case 121:
                 self._reset_controllers(event)

@@ -1,6 +1,8 @@
 """Play MIDI events as a synthesiser would, and write down when each key goes down, comes up and falls silent.
 
 Order within an instant matters, so the work is done in event numbers, which become seconds at the end.
+An address is `port << 4 | channel`, a sound is `is_drum << 7 | program`, and a part's identity is
+`track << 13 | address << 1 | is_drum`.
 """
 
 from __future__ import annotations
@@ -22,12 +24,13 @@ _LONGEST_TAIL_S = 60.0  # A later end mark or pedal lift is a fault in the file,
 _SHORTEST_STUCK_NOTE_S = 0.5
 _DRUM_HIT_S = 0.01
 _EVENTS_AT_ONCE = 1 << 16
+_NOTE_OFF, _NOTE_ON, _CONTROL, _PROGRAM, _WHEEL = 0x80, 0x90, 0xB0, 0xC0, 0xE0
 
 
 def play(path: Location, events: Events) -> Performance:
     """The keys of `events`, sorted by onset."""
     statuses = (events.messages >> 24) & 0xF0
-    limits.require_note_count(path, int(np.count_nonzero((statuses == 0x90) & (events.messages & 0x7F > 0))))
+    limits.require_note_count(path, int(np.count_nonzero((statuses == _NOTE_ON) & (events.messages & 0x7F > 0))))
     player = _Player(events)
     player.run()
     keys, parts = player.finish()
@@ -76,17 +79,17 @@ class _Player:
             device = self.devices.get(port) or self._device(port)
             number = message >> 24 & 15
             channel, address = device.channels[number], port << 4 | number
-            if kind == 0x90 and second:
+            if kind == _NOTE_ON and second:
                 self._strike(event, track, address, channel, first)
-            elif kind <= 0x90:
+            elif kind in (_NOTE_OFF, _NOTE_ON):
                 self._release(event, track, address, first)
-            elif kind == 0xB0:
+            elif kind == _CONTROL:
                 channel.control(event, first, second)
                 if first == 120 or first >= 123:  # All notes off, which every change of mode implies.
                     self._release_all(event, address)
-            elif kind == 0xE0:
+            elif kind == _WHEEL:
                 channel.move_wheel(event, second << 7 | first)
-            elif kind == 0xC0:
+            elif kind == _PROGRAM:
                 channel.change_program(first)
                 self.program_times_s[address] = self.events.times_s[event]
                 self.programs[address, track] = (self.events.times_s[event], first)
