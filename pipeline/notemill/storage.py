@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import tempfile
@@ -120,12 +121,16 @@ def open_input(location: Location) -> Iterator[BinaryIO]:
                 fs.get_file(path, copy)
                 path = copy
             file = stack.enter_context(open(path, "rb"))
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             raise InputError(location, "there is no such file", "Check the path", "missing") from None
         except IsADirectoryError:
             raise InputError(location, "this is a folder, not a file", "Name a file inside it") from None
         except PermissionError:
             raise InputError(location, "reading it is not permitted", "Give this user read access") from None
+        except OSError as error:
+            if error.errno not in (errno.ELOOP, errno.ENAMETOOLONG):
+                raise  # A failing or full disk is not the input's fault.
+            raise InputError(location, f"it leads to no file ({error.strerror})", "Check the path", "missing") from None
         yield file
 
 
@@ -150,7 +155,7 @@ def write_bytes(location: Location, data: bytes) -> None:
         return
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = target.with_name(f".{uuid.uuid4().hex}.partial")
+    unfinished = partial_path(target.parent)
     try:
         unfinished.write_bytes(data)
         unfinished.replace(target)
@@ -158,6 +163,11 @@ def write_bytes(location: Location, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(target)) from None
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def partial_path(folder: Path) -> Path:
+    """A hidden name of its own for a file that is renamed into place once it is whole."""
+    return folder / f".{uuid.uuid4().hex}.partial"
 
 
 def require_folder(location: Location) -> None:

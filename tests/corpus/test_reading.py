@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from helpers import sine_clip
 from mixed_music import corpus_of
-from notemill import UsageError
+from notemill import UsageError, open_corpus
 from notemill.corpus.picture import spectrogram_rgb
 from notemill.music import Clip, Notes
 
@@ -35,6 +35,13 @@ def test_an_excerpt_is_the_same_stretch_of_audio_and_labels(corpus):
     assert np.flatnonzero(~clip.labelled).tolist() == [0, 1, 2, 3, 4]
     with pytest.raises(UsageError, match="has nothing from 9"):
         track.audio(9)
+
+
+def test_wrong_names_are_explained(corpus):
+    with pytest.raises(UsageError, match="Did you mean 'spectra'"):
+        corpus[0].features("spectrum")
+    with pytest.raises(UsageError, match="has no build 'abc'"):
+        open_corpus(corpus, build_id="abc")
 
 
 @given(width=st.integers(20, 300), seed=st.integers(0, 9), shuffle=st.booleans())

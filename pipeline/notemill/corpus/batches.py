@@ -24,6 +24,7 @@ class Batches:
         self,
         tracks: Sequence[Track],
         manifest: Manifest,
+        *,
         duration_s: float,
         batch_size: int,
         shuffle: bool,

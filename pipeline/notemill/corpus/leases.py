@@ -46,8 +46,10 @@ def all_leases(store: Store) -> dict[str, Lease]:
     """Every lease, live or not, by its file's name."""
     leases = {}
     for name, content in store.read_existing(store.sizes(FOLDER)):
-        with suppress(ValueError, TypeError):
-            leases[name] = Lease(**json.loads(content))
+        with suppress(ValueError, TypeError, AttributeError):
+            # A later release may record more, and its lease must still be respected.
+            known = {key: value for key, value in json.loads(content).items() if key in Lease.__annotations__}
+            leases[name] = Lease(**known)
     return leases
 
 

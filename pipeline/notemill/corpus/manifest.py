@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import shutil
-import uuid
 from pathlib import Path
 from typing import Any, Literal
 
@@ -114,7 +113,7 @@ def _link_tables(root: Path, manifest: Manifest) -> None:
         for name, shard in wanted.items():
             view = f"{folder}/{name}"
             if not (os.path.exists(view) and os.path.samefile(shard, view)):
-                partial = _partial(folder)
+                partial = storage.partial_path(folder)
                 try:
                     os.link(shard, partial)
                 except OSError:  # Some file systems have no hard links.
@@ -128,10 +127,6 @@ def _replace_link(link: Path, target: str) -> None:
         return
     if link.is_dir() and not link.is_symlink():  # The corpus was copied by a tool that follows links.
         shutil.rmtree(link)
-    partial = _partial(link.parent)
+    partial = storage.partial_path(link.parent)
     partial.symlink_to(target)
     partial.replace(link)
-
-
-def _partial(folder: Path) -> Path:
-    return folder / f".{uuid.uuid4().hex}.partial"

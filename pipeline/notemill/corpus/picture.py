@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from notemill.dsp.spectra import BINS_PER_SEMITONE, LONG, SHORT, pitch_spectra
-from notemill.music import FRAMES_PER_S, Array, Clip, hz_to_midi
+from notemill.music import FRAMES_PER_S, Array, Clip, hz_to_midi, runs_s
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +43,6 @@ def spectrogram_rgb(audio: Array, pitches: range) -> Array:
     top = max(float(np.percentile(level, 99.9)), 1.0)
     shade = (1 + (level - top) / min(_RANGE_STEPS, top)).clip(0, 1) ** 2 * (len(_SHADES) - 1)
     return np.stack([np.interp(shade, range(len(_SHADES)), colour) for colour in _SHADES.T], axis=-1).astype(np.uint8)
-
-
-def runs_s(by_frame: Array) -> Array:
-    """The start and end of each run of true frames, (runs, 2), in seconds."""
-    return np.flatnonzero(np.diff(np.r_[False, by_frame, False])).reshape(-1, 2) / FRAMES_PER_S
 
 
 def plot_clip(clip: Clip, start_s: float, ax: Axes | None) -> Axes:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from notemill import storage
 from notemill.corpus.batches import Batches
-from notemill.corpus.manifest import Manifest, current_build_id, read_manifest
+from notemill.corpus.manifest import Manifest, current_build_id, manifest_name, read_manifest
 from notemill.corpus.schema import TRACKS
 from notemill.corpus.store import Store
 from notemill.corpus.track import Track
@@ -84,7 +84,16 @@ class Corpus:
 
         Of `world_size` processes that train together, each gives its own `rank`, and gets as many batches as the rest.
         """
-        return Batches(list(self), self.manifest, duration_s, batch_size, shuffle, seed, rank, world_size)
+        return Batches(
+            list(self),
+            self.manifest,
+            duration_s=duration_s,
+            batch_size=batch_size,
+            shuffle=shuffle,
+            seed=seed,
+            rank=rank,
+            world_size=world_size,
+        )
 
     def _track(self, row: dict[str, Any]) -> Track:
         return Track(row, self.store, self.manifest.frame_labels == "offset")
@@ -93,8 +102,10 @@ class Corpus:
 def open_corpus(corpus: storage.Location | Corpus, *, build_id: str | None = None) -> Corpus:
     """Open the latest build of a corpus, or the one named."""
     if isinstance(corpus, Corpus):
-        return corpus
+        return corpus if build_id is None else open_corpus(corpus.store.root, build_id=build_id)
     store = Store(storage.absolute(corpus))
+    if build_id and not storage.exists(store.location(manifest_name(build_id))):
+        raise InputError(corpus, f"it has no build {build_id!r}", "Name a folder under builds/", "missing")
     build_id = build_id or current_build_id(store)
     if build_id is None:
         inside = current_build_id(Store(store.location("corpus")))

@@ -49,7 +49,7 @@ TRACKS = pa.schema(
         _column("start_s", _SECONDS, "Where the track starts in its input", "s"),
         _column("duration_s", _SECONDS, "Length of the audio", "s"),
         _ORIGIN,
-        _column("confidence", pa.float64(), "Mean confidence of its frames, 0 to 1"),
+        _column("confidence", pa.float64(), "Mean confidence of all its frames, labelled or not, 0 to 1"),
         _column("labelled_s", _SECONDS, "How much of it is labelled", "s"),
         _POSITIVE_ONLY,
         _column("n_notes", pa.int64(), "Its rows in notes"),

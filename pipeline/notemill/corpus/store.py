@@ -8,6 +8,7 @@ import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypedDict
 
 from notemill import storage
@@ -50,6 +51,8 @@ class Store:
         names = [entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(path, detail=False)] if fs.exists(path) else []
         if MARKER not in names and any(not name.startswith(".") for name in names):
             raise UsageError(f"{self.root}: this is not a corpus, and it is not empty. Choose a new or empty folder.")
+        if not storage.is_remote(self.root):
+            _require_links(Path(path))
         self.write(MARKER, _MARKER_TEXT)
 
     def read(self, name: str) -> bytes:
@@ -134,6 +137,20 @@ class Store:
         for path in paths:
             with suppress(FileNotFoundError):
                 fs.rm_file(path)
+
+
+def _require_links(root: Path) -> None:
+    """A build is published with symbolic links. A disk that has none is refused before the work, not after it."""
+    root.mkdir(parents=True, exist_ok=True)
+    link = storage.partial_path(root)
+    try:
+        link.symlink_to(MARKER)
+    except OSError as error:
+        raise UsageError(
+            f"{root}: a corpus needs symbolic links, and none can be made here ({error.strerror}). Choose another"
+            " disk: FAT, exFAT and some network shares have no links."
+        ) from None
+    link.unlink()
 
 
 def _local_sizes(path: str, folder: str) -> Iterator[tuple[str, int]]:

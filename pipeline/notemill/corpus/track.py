@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
@@ -20,6 +20,7 @@ from notemill.corpus.store import Store
 from notemill.dsp.features import FEATURE_SETS
 from notemill.errors import NotemillError, UsageError
 from notemill.music import FRAMES_PER_S, HOP_SAMPLES, RATE_HZ, Array, Clip, Notes, frame_count, to_frames
+from notemill.registry import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,13 +37,13 @@ class FrameLabels:
     f0_hz: Array | None  # 0 where the melody rests or is unknown
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Track:
     """One piece of audio in one condition. `row` is its row of the `tracks` table."""
 
-    row: Mapping[str, Any] = field(repr=False)
-    _store: Store = field(repr=False)
-    _pedal: bool = field(default=False, repr=False)
+    row: Mapping[str, Any]
+    _store: Store
+    _pedal: bool = False  # Whether notes label frames up to their pedalled offsets.
 
     def __repr__(self) -> str:
         return f"<Track {self.track_id}: {self.duration_s:.1f} s of {self.row.get('path')}>"
@@ -89,6 +90,8 @@ class Track:
 
     def features(self, name: str = "spectra") -> Array:
         """A feature set, (frames, width). One that the corpus does not store is computed from the audio."""
+        if name not in FEATURE_SETS:
+            raise UsageError(f"There is no feature set {name!r}. {suggestion(name, FEATURE_SETS)}")
         features = FEATURE_SETS[name]
         table = self._table("frames_file", [name])
         if not table.num_columns:
