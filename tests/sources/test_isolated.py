@@ -88,6 +88,12 @@ def test_wrong_names_are_rejected_and_mended_by_renaming_or_transposing(tmp_path
     assert [track.row["path"][-6:] for track in built(tmp_path, 'path = "oud"\ntranspose = 12')] == ["C3.wav"]
 
 
+def test_a_note_transposed_beyond_midi_is_not_labelled_as_silence(tmp_path):
+    write_note(tmp_path / "oud/110.wav", 60)
+    with pytest.raises(UsageError, match="outside 0 to 127"):
+        built(tmp_path, 'path = "oud"\ntranspose = 48')
+
+
 def test_the_melody_task_gets_an_f0(tmp_path):
     write_note(tmp_path / "voice/69.wav", 69)
     (track,) = built(tmp_path, 'path = "voice"', task="melody")

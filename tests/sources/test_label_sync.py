@@ -77,8 +77,15 @@ def test_an_unaligned_score_is_pointed_to_its_kind():
     assert 'kind = "scored"' in error.remedy
 
 
-def test_labels_in_another_key_are_refused_by_the_interval():
-    assert "2 semitones below" in refusal(NOTES.transposed(2)).cause
+@pytest.mark.parametrize("semitones", [-24, -19, -12, 2, 12, 24])
+def test_labels_in_another_key_or_octave_are_refused_by_the_interval(semitones):
+    notes = NOTES.transposed(6)  # High enough to be judged two octaves down.
+    cause = refusal(notes.transposed(semitones), play(notes)).cause
+    assert f"{abs(semitones)} semitones {'below' if semitones > 0 else 'above'}" in cause
+
+
+def test_late_labels_in_another_octave_are_refused():
+    assert "12 semitones below" in refusal(NOTES.transposed(12).retimed(lambda t: t + 0.45)).cause
 
 
 def test_labels_in_milliseconds_are_refused():
@@ -103,6 +110,8 @@ def test_a_melody_table_is_put_in_step(offset_s):
     assert conditions["label_drift"] == 0
     with pytest.raises(InputError):
         synchronise_f0("x", play(tune(5)), times_s, hz)
+    with pytest.raises(InputError, match="12 semitones above"):
+        synchronise_f0("x", play(melody), times_s - offset_s, hz / 2)
 
 
 def test_a_real_piano(data):
@@ -111,3 +120,5 @@ def test_a_real_piano(data):
     assert synchronise("x", audio, notes)[1] == UNMOVED
     for spoil in (lambda t: t + 0.45, lambda t: t * 1.005):
         assert synchronise("x", audio, notes.retimed(spoil))[0].onset_s == pytest.approx(notes.onset_s, abs=0.015)
+    for semitones in (-12, 12):
+        assert "12 semitones" in refusal(notes.transposed(semitones), audio).cause

@@ -3,6 +3,7 @@ import pytest
 from notemill import UsageError
 from notemill.sources.base import Input
 from notemill.sources.split_table import with_listed_splits
+from notemill.workflows.recipe import parse_recipe
 
 
 def splits_of(tmp_path, text, paths, encoding="utf-8"):
@@ -23,3 +24,21 @@ def test_a_table_from_a_spreadsheet_names_files_in_any_format(tmp_path):
 def test_a_table_that_settles_nothing_is_refused(tmp_path, text, message):
     with pytest.raises(UsageError, match=message):
         splits_of(tmp_path, text, ["/a.wav"])
+
+
+@pytest.mark.parametrize("above", ["sep=;\n", "Our split, 2024;;\n;;\n", "\n"])
+def test_lines_above_the_header_are_passed_over(tmp_path, above):
+    assert splits_of(tmp_path, f"{above}Audio Filename;Split\na.wav;test;spare\n\n", ["/m/a.wav"]) == ["test"]
+
+
+def test_a_name_never_borrows_the_split_of_another(tmp_path):
+    text = "path,split\nop.1,train\na.wav,test\na.mid,train\n"
+    paths = ["/m/op.1", "/m/op.2", "/m/op.wav", "/m/a.wav", "/m/a.flac"]
+    assert splits_of(tmp_path, text, paths) == ["train", "no_split", "no_split", "test", "no_split"]
+
+
+def test_a_table_is_not_silently_overruled():
+    with pytest.raises(UsageError, match=r"sources\.a: has both `split` and `splits`"):
+        parse_recipe(
+            {"sources": {"a": {"kind": "recorded", "path": ".", "split": "train", "splits": "s.csv"}}}, folder="/"
+        )

@@ -47,6 +47,21 @@ def test_a_vinyl_stem_labels_the_mix_at_the_mixs_pitch(tmp_path):
     assert melody_scores(F0_HZ[200:], clip.f0_hz[200:])["overall"] > 0.93
 
 
+@pytest.mark.parametrize(
+    ("names", "mix"),
+    [
+        (("Yesterday", "vocals", "bass"), "Yesterday"),
+        (("final 2", "Stems/vocals", "Stems/bass"), "final 2"),
+        (("vocals", "Stems/drums", "Stems/bass"), None),
+        (("guitar", "vocals", "bass"), None),
+    ],
+)
+def test_a_mix_by_another_name_is_not_taken_for_a_stem(tmp_path, names, mix):
+    write_song(tmp_path / "yesterday", **dict.fromkeys(names, LEAD[:100]))
+    (item,) = source_of(tmp_path, lead="vocals").discover()
+    assert item.files.get("mix") == (mix and str(tmp_path / f"yesterday/{mix}.wav"))
+
+
 def test_every_stem_tracked_gives_full_labels(tmp_path):
     drums = np.random.default_rng(0).normal(0, 0.01, 3 * RATE_HZ).astype(np.float32)
     write_song(tmp_path / "song", high=np.r_[tone(440), tone(523.25)], low=tone(110, 3), drums=drums)
@@ -100,6 +115,7 @@ def test_clips_of_one_singer_share_a_group(tmp_path):
         ({"a": (BACKING, LEAD)}, {}, "no_stems"),
         ({"s/mix": (BACKING,), "s/voice": (LEAD,)}, {}, "no_lead"),
         ({"s/mix": (BACKING,), "s/voice": (LEAD,)}, {"lead": "vocals"}, "no_lead"),
+        ({"s/full": (LEAD + BACKING,), "s/voice": (LEAD,)}, {"lead": "voice", "mix": "ful"}, "no_mix"),
         ({"s/voice 1": (LEAD,), "s/voice 2": (LEAD,)}, {"lead": "voice*"}, "ambiguous_lead"),
         ({"s/mix": (LEAD + BACKING,), "s/voice": (sung(9, 8)[0],)}, {"lead": "voice"}, "stem_mismatch"),
     ],

@@ -5,14 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from notemill.errors import InputError
 from notemill.keys import rng_of
-from notemill.music import Array, Clip, Notes, Posteriors, Split, Task, Window
+from notemill.music import RATE_HZ, Array, Clip, Notes, Posteriors, Split, Task, Window
 from notemill.settings import OneOrMore, RecipePath, RecipePaths, Settings
 
 
@@ -38,6 +38,12 @@ class SourceSettings(Settings):
     licence: str | None = None
     """The terms of its files, for the tracks' rows and the data set card."""
 
+    @model_validator(mode="after")
+    def _one_way_to_split(self) -> Self:
+        if self.split and self.splits:
+            raise ValueError("has both `split` and `splits`. Keep one of them")
+        return self
+
 
 @dataclass(frozen=True)
 class Input:
@@ -56,6 +62,10 @@ class Survey:
     duration_s: float
     notes: Notes | None = None
     audio: Array | None = None
+
+    @classmethod
+    def of_audio(cls, audio: Array, notes: Notes | None = None) -> Survey:
+        return cls(len(audio) / RATE_HZ, notes, audio)
 
 
 class Labeller(Protocol):

@@ -13,8 +13,8 @@ from pydantic import Field
 from notemill.dsp import soundfonts
 from notemill.dsp.single_note import extent, likelier_pitch
 from notemill.errors import InputError
-from notemill.formats.audio import AUDIO_SUFFIXES, read_audio, read_recording
-from notemill.music import RATE_HZ, Array, Clip, Notes, Performance, frame_count, midi_to_hz, to_frames
+from notemill.formats.audio import AUDIO_SUFFIXES, read_audible, read_audio
+from notemill.music import Array, Clip, Notes, Performance, f0_of_notes, frame_count, to_frames
 from notemill.settings import OneOrMore, RecipePaths
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import source_files, stem_of
@@ -81,8 +81,7 @@ class Isolated(Source[IsolatedSettings]):
         ((role, location),) = item.files.items()
         if role.startswith("font/"):
             return Survey(self._scale().end_s + _GAP_S)
-        audio = read_audio(location)
-        return Survey(len(audio) / RATE_HZ, audio=audio)
+        return Survey.of_audio(read_audio(location))
 
     def clips(self, item: Input, context: Context) -> list[Clip]:
         ((role, location),) = item.files.items()
@@ -92,7 +91,7 @@ class Isolated(Source[IsolatedSettings]):
         else:
             _, pitches, instrument = role.split("/", 2)
             clip = self._recorded(location, [int(pitch) for pitch in pitches.split()], instrument)
-        return [clip if context.task == "notes" else _with_melody(clip)]
+        return [clip if context.task == "notes" else replace(clip, f0_hz=f0_of_notes(clip.notes, clip.n_frames))]
 
     def _named(self, path: str) -> Input | InputError:
         pitches, folder = pitches_in_name(stem_of(path)), posixpath.dirname(path)
@@ -103,21 +102,16 @@ class Isolated(Source[IsolatedSettings]):
         return Input(path, {role: path}, group=folder)  # An instrument's notes stay in one split.
 
     def _recorded(self, path: str, named_pitches: list[int], instrument: str) -> Clip:
-        recording = read_recording(path)
-        audio, candidates = recording.audio, [pitch + self.settings.transpose for pitch in named_pitches]
-        if not audio.any():
-            raise InputError(path, "it is silent", "Replace the recording", "silent")
+        audio, repairs = read_audible(path)
         if not to_frames(_SHORTEST_S) <= frame_count(len(audio)) <= to_frames(_LONGEST_S):
             cause = f"a single note lasts from {_SHORTEST_S} to {_LONGEST_S} s, and this does not"
             raise InputError(path, cause, 'Leave it out, or label it and use kind = "recorded"', "not_one_note")
-        pitch = _pitch_that_sounds(path, audio, candidates)
+        pitch = _pitch_that_sounds(path, audio, [pitch + self.settings.transpose for pitch in named_pitches])
         onset_s, end_s, silent_s = extent(audio, pitch)
         labelled = np.ones(frame_count(len(audio)), dtype=bool)
         labelled[to_frames(end_s) : to_frames(silent_s)] = False
         notes = Notes.of(onset_s, end_s, pitch, program=program_of(instrument))
-        return Clip(
-            audio, "given", notes, labelled=labelled, conditions={"instrument": instrument}, repairs=recording.repairs
-        )
+        return Clip(audio, "given", notes, labelled=labelled, conditions={"instrument": instrument}, repairs=repairs)
 
     def _scale(self) -> Notes:
         pitches = np.arange(self.settings.pitches[0], self.settings.pitches[1] + 1)
@@ -135,6 +129,9 @@ class Isolated(Source[IsolatedSettings]):
 
 def _pitch_that_sounds(path: str, audio: Array, candidates: list[int]) -> int:
     """The first reading of a file's name that its sound bears out."""
+    candidates = [pitch for pitch in candidates if 0 <= pitch <= 127]
+    if not candidates:
+        raise InputError(path, "once transposed, its pitch is outside 0 to 127", "Correct `transpose`", "wrong_pitch")
     heard = [likelier_pitch(audio, pitch) for pitch in candidates]
     for pitch, other in zip(candidates, heard, strict=True):
         if other is None:
@@ -142,10 +139,3 @@ def _pitch_that_sounds(path: str, audio: Array, candidates: list[int]) -> int:
     named, found = candidates[0], heard[0] or 0
     remedy = f"Rename it; if the whole collection is named so, set `transpose` {found - named:+d} from what it is"
     raise InputError(path, f"it is named as MIDI pitch {named}, but sounds like {found}", remedy, "wrong_pitch")
-
-
-def _with_melody(clip: Clip) -> Clip:
-    f0_hz, notes = np.zeros(clip.n_frames), clip.notes
-    for start, end, hz in zip(*to_frames([notes.onset_s, notes.offset_s]), midi_to_hz(notes.pitch), strict=True):
-        f0_hz[start:end] = hz
-    return replace(clip, f0_hz=f0_hz)

@@ -27,6 +27,17 @@ _LEAST_MOMENTS_TO_MOVE = 4
 _LEAST_MOMENTS_TO_REFUSE = 12
 _STRETCH_MOMENTS = 40
 _F0_BINS = 3  # a semitone
+# Labels further out than an octave are refused by a nearer interval, unless they lie on partials of the sound.
+_INTERVALS = (-24, -19, *range(-12, 13), 19, 24)
+# How much more another octave must be heard than the labelled one. Right labels of real instruments give under 0.8.
+_OTHER_OCTAVE_RATIO = 1.15
+_OTHER_KEY_RATIO = 1.5  # Likewise for the attacks in another key, against the labels' own at their best clock.
+_MOST = 0.6  # The share of the labels that must be heard, in their own octave or in another.
+_CLEAR_DEVIATIONS = 3
+_LEAST_LEVEL = 8  # of pitch evidence, for a pitch to count as sounding
+_LEAST_JUMP_S = 0.15
+_CHANCE_FRAMES = 150  # Support this far to either side of a clock is what chance gives.
+_SAMPLED_CHANGES = 3000
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +49,10 @@ class _Agreement:
 
     @classmethod
     def of(cls, changes: Changes, clock: Clock) -> _Agreement:
-        changes = changes[:: len(changes) // 3000 + 1]
-        support = changes.support(clock, 150)
+        changes = _sampled(changes)
+        support = changes.support(clock, _CHANCE_FRAMES)
         chance = np.sqrt((_by_moment(changes, support) ** 2).mean(axis=1).sum())
-        at_clock = support[:, 150]
+        at_clock = support[:, _CHANCE_FRAMES]
         return cls(float(at_clock.mean() / (support.std() + 1e-6)), float(at_clock.sum() / (chance + 1e-6)))
 
     @property
@@ -115,7 +126,9 @@ def _settle(path: Location, changes: Changes, sounding_s: Array, audio: Array, *
         heard = refine(reachable, Clock(), reach_s=0.1, tilt_s=0.0)
     judged = within(heard) & (changes.rows >= (_LOWEST_JUDGED_PITCH - LOWEST_PITCH) * bins)
     if _n_moments(changes[judged]) >= _LEAST_MOMENTS_TO_REFUSE:
-        _require_agreement(path, changes[judged], sounding_s[judged], heard, bins)
+        sounding_at_s = heard(changes.times_s[:, None] + sounding_s)[judged]
+        _require_same_octave(path, changes[judged], sounding_at_s, heard, bins)
+        _require_agreement(path, changes[judged], sounding_at_s, heard, bins)
     return clock
 
 
@@ -144,7 +157,7 @@ def _simplest(changes: Changes, heard: Clock, audio: Array, *, has_attacks: bool
 
 def _attack_s(changes: Changes, clock: Clock) -> float:
     """How long the average note would take to reach its full level at its steepest rate."""
-    changes = changes[:: len(changes) // 3000 + 1]
+    changes = _sampled(changes)
     frames = (to_frames(clock(changes.times_s))[:, None] + np.arange(-25, 26)).clip(0, changes.evidence.shape[1] - 1)
     level = changes.evidence[changes.rows[:, None], frames].mean(axis=0)
     steepest = (level[4:] - level[:-4]).max() * FRAMES_PER_S / 4
@@ -153,7 +166,11 @@ def _attack_s(changes: Changes, clock: Clock) -> float:
 
 def _is_better(changes: Changes, clock: Clock, rival: Clock) -> bool:
     gains = _by_moment(changes, changes.support(clock) - changes.support(rival))
-    return bool(gains.sum() > 3 * gains.std() * np.sqrt(len(gains)))
+    return bool(gains.sum() > _CLEAR_DEVIATIONS * gains.std() * np.sqrt(len(gains)))
+
+
+def _sampled(changes: Changes) -> Changes:
+    return changes[:: len(changes) // _SAMPLED_CHANGES + 1]
 
 
 def _moments(changes: Changes) -> Array:
@@ -169,15 +186,15 @@ def _by_moment(changes: Changes, values: Array) -> Array:
     return np.add.reduceat(values, np.flatnonzero(np.diff(_moments(changes), prepend=-1)))
 
 
-def _require_agreement(path: Location, changes: Changes, sounding_s: Array, clock: Clock, bins: int) -> None:
+def _require_agreement(path: Location, changes: Changes, sounding_at_s: Array, clock: Clock, bins: int) -> None:
     """Judge the labels a stretch at a time: either their changes or their held pitches must be heard."""
     moments = _moments(changes)
     n_stretches = max(moments[-1] // _STRETCH_MOMENTS, 1)
     edges = np.searchsorted(moments, np.linspace(0, moments[-1] + 1, n_stretches + 1))
-    held = _is_held(changes, clock(changes.times_s[:, None] + sounding_s), bins)
+    held = _is_held(changes, sounding_at_s, bins)
     failed = []
     for rows in map(slice, edges[:-1], edges[1:]):
-        if held[rows].mean() < 0.6 and _Agreement.of(changes[rows], clock).certainty < 3:
+        if held[rows].mean() < _MOST and _Agreement.of(changes[rows], clock).certainty < _CLEAR_DEVIATIONS:
             failed.append(changes[rows])
     if 2 * len(failed) > n_stretches:
         cause = (
@@ -193,7 +210,7 @@ def _require_agreement(path: Location, changes: Changes, sounding_s: Array, cloc
     for stretch in failed[:: len(failed) // 20 + 1]:
         local = refine(stretch, clock, reach_s=10.0, tilt_s=0.0)
         step_s = local.offset_s - clock.offset_s
-        if abs(step_s) > 0.15 and _Agreement.of(stretch, local).is_sure:
+        if abs(step_s) > _LEAST_JUMP_S and _Agreement.of(stretch, local).is_sure:
             cause = (
                 f"the labels near {stretch.times_s.mean():.0f} s are {abs(step_s):.2f} s out of step with the rest, "
                 "as after a cut or a dropout"
@@ -204,30 +221,47 @@ def _require_agreement(path: Location, changes: Changes, sounding_s: Array, cloc
 
 def _require_same_key(path: Location, changes: Changes, best_support: float, bins: int) -> None:
     """Refuse labels that fit far better in another key than at any time in their own."""
-
-    def moved(semitones: int) -> Changes:
-        return replace(changes, rows=(changes.rows + semitones * bins).clip(0, len(changes.evidence) - 1))
-
     if _n_moments(changes) < _LEAST_MOMENTS_TO_REFUSE:
         return
     clock = Clock(_ATTACK_DELAY_S)
-    # Octaves are left out: a weak fundamental looks just the same.
-    support = {semitones: float(moved(semitones).support(clock).sum()) for semitones in range(-11, 12)}
+    support = {semitones: float(_moved(changes, semitones * bins).support(clock).sum()) for semitones in _INTERVALS}
     best = max(support, key=support.__getitem__)
-    if best and support[best] > max(1.5 * best_support, 0) and _Agreement.of(moved(best), clock).is_sure:
-        interval = f"{abs(best)} semitone{'s' * (abs(best) > 1)}"
-        cause = f"the recording sounds {interval} {'above' if best > 0 else 'below'} its labels"
-        raise InputError(path, cause, "Transpose the labels to the pitch that sounds", "wrong_labels")
+    if best and support[best] > max(_OTHER_KEY_RATIO * best_support, 0):
+        _refuse_interval(path, changes, best, clock, bins)
 
 
-def _is_held(changes: Changes, times_s: Array, bins: int) -> Array:
-    """Whether each change's pitch stands above its neighbours at the times, (changes, k), when it should sound."""
+def _require_same_octave(path: Location, changes: Changes, sounding_at_s: Array, clock: Clock, bins: int) -> None:
+    """An attack is heard in every pitch that shares the note's partials, so these are judged by the held sound."""
+    own = _levels(changes, sounding_at_s)
+    for semitones in (-12, 12, 19):
+        other = _levels(_moved(changes, semitones * bins), sounding_at_s)
+        if other.mean() > _OTHER_OCTAVE_RATIO * own.mean() and np.mean(other > own) > _MOST:
+            _refuse_interval(path, changes, semitones, clock, bins)
+
+
+def _refuse_interval(path: Location, changes: Changes, semitones: int, clock: Clock, bins: int) -> None:
+    """Refuse labels that surely fit the sound once they are moved by an interval."""
+    if _Agreement.of(_moved(changes, semitones * bins), clock).is_sure:
+        interval = f"{abs(semitones)} semitone{'s' * (abs(semitones) > 1)}"
+        cause = f"the recording sounds {interval} {'above' if semitones > 0 else 'below'} its labels"
+        remedy = "Transpose the labels to the pitch that sounds or, if they are meant so, set `sync = false`"
+        raise InputError(path, cause, remedy, "wrong_labels")
+
+
+def _moved(changes: Changes, n_rows: int) -> Changes:
+    return replace(changes, rows=(changes.rows + n_rows).clip(0, len(changes.evidence) - 1))
+
+
+def _levels(changes: Changes, times_s: Array) -> Array:
+    """The mean evidence for each change's pitch at its times, (changes, k)."""
     frames = to_frames(times_s).clip(0, changes.evidence.shape[1] - 1)
-    below, own, above = (
-        changes.evidence[(changes.rows + step).clip(0, len(changes.evidence) - 1)[:, None], frames].mean(axis=1)
-        for step in (-bins, 0, bins)
-    )
-    return (own >= np.maximum(below, above)) & (own > 8)
+    return changes.evidence[changes.rows[:, None], frames].mean(axis=1)
+
+
+def _is_held(changes: Changes, sounding_at_s: Array, bins: int) -> Array:
+    """Whether each change's pitch stands above its neighbours at the times when it should sound."""
+    below, own, above = (_levels(_moved(changes, n_rows), sounding_at_s) for n_rows in (-bins, 0, bins))
+    return (own >= np.maximum(below, above)) & (own > _LEAST_LEVEL)
 
 
 def _is_on_a_grid(onsets_s: Array) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from notemill.errors import InputError
-from notemill.formats.audio import read_recording
 from notemill.music import Array, Notes, to_frames
 from notemill.sources.base import Context, Input, Labeller
 
@@ -15,14 +14,6 @@ def labeller_of(item: Input, context: Context) -> Labeller:
         remedy = "Give one with --model, or use `notemill run`, which trains one first"
         raise InputError(item.path, f"labelling it needs a {context.task} model", remedy, "wrong_task")
     return context.model
-
-
-def read_audible(path: str) -> tuple[Array, tuple[str, ...]]:
-    """A recording, and what was mended in reading it."""
-    recording = read_recording(path)
-    if not recording.audio.any():
-        raise InputError(path, "it is silent", "Replace the recording", "silent")
-    return recording.audio, tuple(recording.repairs)
 
 
 def frames_within(starts_s: Array, ends_s: Array, n_frames: int) -> Array:

@@ -6,10 +6,9 @@ import io
 import re
 from contextlib import redirect_stdout
 
+from notemill.formats.cells import spelled_pitch
 from notemill.music import UNKNOWN
 
-_STEPS = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
-_ACCIDENTALS = {"": 0, "#": 1, "♯": 1, "s": 1, "b": -1, "♭": -1}
 _NOTE_NAME = re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-G]))([A-Ga-g])([#♯sb♭]?)(\d)(?!\d)")
 _RANGE = re.compile(r"[A-G][#b]?\d[A-G][#b]?\d")
 _NUMBERS = (
@@ -42,7 +41,7 @@ def pitches_in_name(stem: str) -> list[int]:
         return []
     # Capitals first, as f1 and b2 may be a dynamic or a take.
     names = sorted(_NOTE_NAME.findall(stem), key=lambda name: name[0].islower())
-    pitches = [12 * (int(octave) + 1) + _STEPS[step.lower()] + _ACCIDENTALS[sign] for step, sign, octave in names]
+    pitches = [spelled_pitch(*name) for name in names]
     pitches += [int(number) for pattern in _NUMBERS for number in pattern.findall(stem)]
     return [pitch for pitch in dict.fromkeys(pitches) if _LOWEST <= pitch <= _HIGHEST]
 

@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import AfterValidator, ValidationInfo
 
 from notemill.errors import InputError
-from notemill.formats.audio import AUDIO_SUFFIXES, read_audio, read_recording
+from notemill.formats.audio import AUDIO_SUFFIXES, read_audible, read_audio
 from notemill.formats.labels import LABEL_SUFFIXES, f0_on_frames, read_labels
-from notemill.music import FRAMES_PER_S, HOP_SAMPLES, RATE_HZ, Array, Clip, Notes, frame_count, midi_to_hz, to_frames
+from notemill.music import FRAMES_PER_S, HOP_SAMPLES, Array, Clip, Notes, Task, f0_of_notes
 from notemill.settings import resolve_path
 from notemill.sources import label_sync, sidecar
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
@@ -21,7 +21,8 @@ from notemill.sources.discovery import Neighbours, source_files, stem_of
 
 _FIELD = re.compile(r"\{(name|folder|prefix)\}")
 _LOUD_SHARE = 0.1  # Of the labelled part's usual power.
-_LOUD_FRAMES = _RING_FRAMES = 2 * FRAMES_PER_S
+_LOUD_FRAMES = 2 * FRAMES_PER_S  # Less sound than this outside the labels is a cough or a click.
+_RING_FRAMES = 2 * FRAMES_PER_S  # How long the last note may ring on.
 
 
 def _label_pattern(text: str, info: ValidationInfo) -> str:
@@ -52,35 +53,16 @@ class Recorded(Source[RecordedSettings]):
         return {"sync": self.settings.sync}
 
     def survey(self, item: Input) -> Survey:
-        audio = read_audio(item.path)
-        return Survey(len(audio) / RATE_HZ, read_labels(item.files["labels"]).notes, audio)
+        return Survey.of_audio(read_audio(item.path), read_labels(item.files["labels"]).notes)
 
     def clips(self, item: Input, context: Context) -> list[Clip]:
-        if "sidecar" not in item.files:
-            return [self._clip(item, context, sync=self.settings.sync)]
-        exported = sidecar.read_sidecar(item.files["sidecar"])
-        is_unchanged = exported.describes(item.path, item.files["labels"])
-        clip = self._clip(item, context, sync=self.settings.sync and not is_unchanged)
+        path = item.files["labels"]
+        exported = sidecar.read_sidecar(item.files["sidecar"]) if "sidecar" in item.files else None
+        is_unchanged = exported is not None and exported.describes(item.path, path)
+        clip = _given_clip(item.path, path, context.task, sync=self.settings.sync and not is_unchanged)
+        if exported is None:
+            return [clip]
         return [exported.marked(replace(clip, notes=exported.exact_notes()) if is_unchanged else clip)]
-
-    def _clip(self, item: Input, context: Context, *, sync: bool) -> Clip:
-        recording, path = read_recording(item.path), item.files["labels"]
-        audio, labels = recording.audio, read_labels(path)
-        repairs = (*recording.repairs, *labels.repairs)
-        if not audio.any():
-            raise InputError(item.path, "it is silent", "Replace the recording", "silent")
-        if labels.notes is not None:
-            notes, conditions = label_sync.synchronise(path, audio, labels.notes) if sync else (labels.notes, {})
-            f0_hz = _melody_of(path, notes, frame_count(len(audio))) if context.task == "melody" else None
-            clip = Clip(audio, "given", notes, f0_hz=f0_hz, conditions=conditions, repairs=repairs)
-            return _unlabelled_outside(clip, notes.onset_s.min(initial=np.inf), notes.end_s)
-        if labels.f0 is None or context.task != "melody":
-            raise InputError(path, "it holds an F0 track, not notes", 'Use it with task = "melody"', "wrong_task")
-        times_s, hz = labels.f0
-        times_s, conditions = label_sync.synchronise_f0(path, audio, times_s, hz) if sync else (times_s, {})
-        f0_hz = f0_on_frames(times_s, hz, frame_count(len(audio)))
-        clip = Clip(audio, "given", f0_hz=f0_hz, conditions=conditions, repairs=repairs)
-        return _unlabelled_outside(clip, times_s.min(initial=np.inf), times_s.max(initial=0))
 
     def _with_labels(self, path: str, neighbours: Neighbours) -> Input | InputError:
         if self.settings.labels is None:
@@ -95,6 +77,26 @@ class Recorded(Source[RecordedSettings]):
             remedy = 'Add it, set `labels` to its pattern, or use kind = "unlabeled"'
             return InputError(path, f"it has no label file ({wanted})", remedy, "no_labels")
         return _as_exported(Input(path, {"audio": path, "labels": found}), neighbours)
+
+
+def _given_clip(audio_path: str, path: str, task: Task, *, sync: bool) -> Clip:
+    """A recording with the labels in `path`. Of a file that holds both, the melody task takes the F0 over the notes."""
+    (audio, repairs), labels = read_audible(audio_path), read_labels(path)
+    clip = Clip(audio, "given", repairs=(*repairs, *labels.repairs))
+    if task == "melody" and labels.f0 is not None:
+        times_s, hz = labels.f0
+        times_s, conditions = label_sync.synchronise_f0(path, audio, times_s, hz) if sync else (times_s, {})
+        clip = replace(clip, f0_hz=f0_on_frames(times_s, hz, clip.n_frames), conditions=conditions)
+        return _unlabelled_outside(clip, times_s.min(initial=np.inf), times_s.max(initial=0))
+    if labels.notes is None:
+        raise InputError(path, "it holds an F0 track, not notes", 'Use it with task = "melody"', "wrong_task")
+    if sync and not len(labels.notes):
+        remedy = "Export the labels again or, for recordings that truly hold no note, set `sync = false`"
+        raise InputError(path, "it has no notes, but its recording is not silent", remedy, "no_notes")
+    notes, conditions = label_sync.synchronise(path, audio, labels.notes) if sync else (labels.notes, {})
+    f0_hz = _melody_of(path, notes, clip.n_frames) if task == "melody" else None
+    clip = replace(clip, notes=notes, f0_hz=f0_hz, conditions=conditions)
+    return _unlabelled_outside(clip, notes.onset_s.min(initial=np.inf), notes.end_s)
 
 
 def _unlabelled_outside(clip: Clip, first_s: float, last_s: float) -> Clip:
@@ -132,6 +134,8 @@ def _as_exported(item: Input, neighbours: Neighbours) -> Input | InputError:
 def _beside(path: str, name: str) -> str:
     if "://" in name:
         return name
+    if posixpath.isabs(name):  # On this machine, even if the audio is not.
+        return posixpath.normpath(name)
     scheme, separator, rest = path.rpartition("://")
     return scheme + separator + posixpath.normpath(posixpath.join(posixpath.dirname(rest), name))
 
@@ -142,10 +146,4 @@ def _melody_of(path: str, notes: Notes, n_frames: int) -> Array:
     if (polyphony > 1).sum() > 0.2 * (polyphony > 0).sum():
         cause = "its notes overlap, so it does not say which is the melody"
         raise InputError(path, cause, 'Give the melody alone, or use task = "notes"', "wrong_task")
-    f0_hz = 0.0 * polyphony
-    notes = notes.sorted()
-    for first, last, hz in zip(
-        to_frames(notes.onset_s), to_frames(notes.release_s), midi_to_hz(notes.pitch), strict=True
-    ):
-        f0_hz[max(first, 0) : max(last, 0)] = hz
-    return f0_hz
+    return f0_of_notes(notes, n_frames)

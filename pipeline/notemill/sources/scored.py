@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import posixpath
 
 from notemill.dsp.score_alignment.aligner import align_score
 from notemill.dsp.score_alignment.confidence import TRUSTED
 from notemill.errors import InputError
-from notemill.formats.audio import AUDIO_SUFFIXES, read_audio
+from notemill.formats.audio import AUDIO_SUFFIXES, read_audible, read_audio
 from notemill.formats.scores import SCORE_SUFFIXES, read_score
-from notemill.music import RATE_HZ, Clip
+from notemill.music import Clip
 from notemill.settings import Share
 from notemill.sources.base import Context, Input, Source, SourceSettings, Survey
 from notemill.sources.discovery import Neighbours, folded, source_files, stem_of
-from notemill.sources.model_labels import frames_within, labelled_notes, labeller_of, read_audible
+from notemill.sources.model_labels import frames_within, labelled_notes, labeller_of
+from notemill.sources.stems_layout import MIX_NAMES
 
 _DOUBT_S = 0.12  # How far to either side a doubtful note's onset may really be.
-_MIX_NAMES = ("mix", "mixture")
 
 
 class ScoredSettings(SourceSettings):
@@ -34,16 +34,16 @@ class Scored(Source[ScoredSettings]):
 
     def discover(self) -> list[Input | InputError]:
         neighbours, paths = Neighbours(), source_files(self.settings, AUDIO_SUFFIXES)
-        mixed = {_folder(path) for path in paths if folded(stem_of(path)) in _MIX_NAMES}
+        mixed = {posixpath.dirname(path) for path in paths if folded(stem_of(path)) in MIX_NAMES}
         found: list[Input | InputError] = []
         for path in paths:
             own = neighbours.with_suffixes(path, SCORE_SUFFIXES)
-            shared = neighbours.with_suffixes(f"{_folder(path)}/score.audio", SCORE_SUFFIXES)
+            shared = neighbours.with_suffixes(f"{posixpath.dirname(path)}/score.audio", SCORE_SUFFIXES)
             if not own and not shared:
                 cause = f"it has no score ({stem_of(path)} or score, with one of {', '.join(SCORE_SUFFIXES)})"
                 found.append(InputError(path, cause, 'Add it, or use kind = "unlabeled"', "no_score"))
             # Beside a mix, other audio files are its stems, and each plays only its own part of the folder's score.
-            elif own or _folder(path) not in mixed or folded(stem_of(path)) in _MIX_NAMES:
+            elif own or posixpath.dirname(path) not in mixed or folded(stem_of(path)) in MIX_NAMES:
                 found.append(Input(path, {"audio": path, "score": (own or shared)[0]}))
         return found
 
@@ -51,8 +51,7 @@ class Scored(Source[ScoredSettings]):
         return None
 
     def survey(self, item: Input) -> Survey:
-        audio = read_audio(item.path)
-        return Survey(len(audio) / RATE_HZ, read_score(item.files["score"]), audio)
+        return Survey.of_audio(read_audio(item.path), read_score(item.files["score"]))
 
     def clips(self, item: Input, context: Context) -> list[Clip]:
         if context.task != "notes":
@@ -68,17 +67,18 @@ class Scored(Source[ScoredSettings]):
         labelled &= ~frames_within(unsure_s - _DOUBT_S, unsure_s + _DOUBT_S, len(labelled))
         if not labelled.any():
             raise InputError(item.path, f"no passage has a confidence of {least}", "Lower min_confidence", "doubtful")
-        clip = Clip(audio, "aligned", labelled_notes(notes, labelled), labelled=labelled, repairs=repairs)
-        return [
-            replace(clip, confidence=alignment.confidence).under(
-                labelled_by=model.model_id,
-                transposed_semitones=alignment.semitones,
-                tuning_cents=round(alignment.cents),
-                agreement=round(alignment.agreement, 3),
-                n_spans=len(alignment.spans),
-            )
-        ]
-
-
-def _folder(path: str) -> str:
-    return path.rpartition("/")[0]
+        conditions = {
+            "transposed_semitones": alignment.semitones,
+            "tuning_cents": round(alignment.cents),
+            "agreement": round(alignment.agreement, 3),
+            "n_spans": len(alignment.spans),
+        }
+        clip = Clip(
+            audio,
+            "aligned",
+            labelled_notes(notes, labelled),
+            confidence=alignment.confidence,
+            labelled=labelled,
+            repairs=repairs,
+        )
+        return [clip.under(labelled_by=model.model_id, **conditions)]

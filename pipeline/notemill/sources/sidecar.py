@@ -13,11 +13,10 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from notemill import storage
-from notemill.corpus.picture import runs_s
 from notemill.errors import InputError
+from notemill.formats.text import read_text
 from notemill.keys import file_digest
-from notemill.music import Array, Clip, Notes, Origin, Split, to_frames
+from notemill.music import Array, Clip, Notes, Origin, Split, runs_s, to_frames
 
 SUFFIX = ".notemill.json"
 PARTLY_LABELLED = "_partly-labelled"  # Ends the name of a track that must not be read without its sidecar.
@@ -69,7 +68,7 @@ class Sidecar(BaseModel):
 
 def read_sidecar(path: str) -> Sidecar:
     try:
-        sidecar = Sidecar.model_validate_json(storage.read_bytes(path))
+        sidecar = Sidecar.model_validate_json(read_text(path))
         sidecar.exact_notes()
     except (ValidationError, TypeError, ValueError):
         cause = "it is damaged, or comes from a newer notemill"

@@ -16,7 +16,7 @@ from notemill.dsp.stem_alignment import StemMismatchError, align_stem
 from notemill.errors import InputError
 from notemill.formats.audio import probe_audio, read_audio, read_recording
 from notemill.keys import key_of
-from notemill.music import RATE_HZ, Array, Clip, Notes, Task, frame_count
+from notemill.music import Array, Clip, Notes, Task, frame_count
 from notemill.sources.base import Context, Input, Source, Survey
 from notemill.sources.stems_layout import KARAOKE, LEAD, MIX, STEM, StemsSettings, find_songs, is_unpitched
 
@@ -58,8 +58,7 @@ class Stems(Source[StemsSettings]):
         return self.settings.lead_channel
 
     def survey(self, item: Input) -> Survey:
-        mix = self._read(item.files).whole
-        return Survey(len(mix) / RATE_HZ, audio=mix)
+        return Survey.of_audio(self._read(item.files).whole)
 
     def companions(self, item: Input, training: Sequence[Input]) -> Mapping[str, str]:
         """The backings of a few other songs. Ranking pairs of names means that a new song changes few choices."""
@@ -146,9 +145,8 @@ class Stems(Source[StemsSettings]):
             return clip
         # Had a stem been left out of the folder, its notes would be labelled as silence.
         if set(timings.values()) == {"in sync"}:
-            return replace(
-                clip, positive_only=remix.unexplained_share(mix, list(song.stems.values())) > _MAX_UNEXPLAINED
-            )
+            unexplained = remix.unexplained_share(mix, list(song.stems.values()))
+            return replace(clip, positive_only=unexplained > _MAX_UNEXPLAINED)
         return replace(clip, positive_only=len(song.stems) == 1)
 
     def _remix_lead(

@@ -21,7 +21,7 @@ from notemill.sources.discovery import folded, source_files, stem_of
 # The roles of an input's files. Any other stem's role is STEM followed by its name.
 MIX, LEAD, KARAOKE, STEM = "mix", "lead", "karaoke", "stem:"
 _STEM_FOLDER = re.compile(r"(.*[\s_-])?(stems?|tracks|multitracks?|sources)")
-_MIX_WORDS = ("mix", "mixture", "mixdown", "master")
+MIX_NAMES = ("mix", "mixture", "mixdown", "master")
 _UNPITCHED_WORDS = {"drums", "drum", "percussion", "perc", "kick", "snare", "hihat", "toms", "cymbals", "click"}
 _Hz = Annotated[float, Field(ge=LIMITS_HZ[0], le=LIMITS_HZ[1])]
 
@@ -40,7 +40,8 @@ class StemsSettings(SourceSettings):
     lead: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """The lead stem's name or glob (of several, the first found), or "left" or "right" for stereo files."""
     mix: str | None = None
-    """The mix's name or glob. Left out: mix, mixture, mixdown or master, and failing those the sum of the stems."""
+    """The mix's name or glob. Left out: mix, mixture, mixdown or master; else a file named as its folder, or alone
+    beside a folder of stems; else the sum of the stems."""
     track: Literal["lead", "all"] | None = None
     """For the notes task, the stems that give labels. Left out: the lead if one is named, and else all."""
     group: Annotated[str, AfterValidator(_pattern)] | None = None
@@ -91,13 +92,16 @@ def _song(folder: str, paths: Sequence[str], settings: StemsSettings) -> Input |
     listing = ", ".join(list(by_name)[:8]) + (", …" if len(by_name) > 8 else "")
     if len(by_name) < len(paths):
         return InputError(folder, "two of its files have one name", "Keep one format of each stem", "duplicate_stem")
-    mixes = _named(by_name, settings.mix) if settings.mix else _mixes(by_name)
+    mixes = _named(by_name, settings.mix) if settings.mix else _mixes(by_name) or _titled(folder, by_name, settings)
     stems = {name: path for name, path in by_name.items() if name not in mixes}
     leads = next(filter(None, (_named(stems, name) for name in settings.lead)), [])
     if len(mixes) > 1 or len(leads) > 1:
         key, names = ("mix", mixes) if len(mixes) > 1 else ("lead", leads)
         cause = f"the {key} could be any of {', '.join(names)}"
         return InputError(folder, cause, f"Set `{key}` to a name or glob that fits one file", f"ambiguous_{key}")
+    if settings.mix and not mixes:  # Taken for a stem, the real mix would put the lead into its own backing.
+        cause = f"it has no mix called {settings.mix}, only {listing}"
+        return InputError(folder, cause, "Correct `mix`, or put songs with no mix in a source without it", "no_mix")
     if settings.lead and not leads:
         cause = f"it has no stem called {' or '.join(settings.lead)}, only {listing}"
         return InputError(folder, cause, 'Set `lead` to a stem, or to "left" or "right" for stereo files', "no_lead")
@@ -112,8 +116,15 @@ def _song(folder: str, paths: Sequence[str], settings: StemsSettings) -> Input |
 
 def _mixes(by_name: dict[str, str]) -> list[str]:
     """A file called just "mix" is the mix even beside a "drum mix"."""
-    ending = [name for name in by_name if _words(name)[-1] in _MIX_WORDS and not is_unpitched(STEM + name)]
-    return [name for name in ending if name in _MIX_WORDS] or ending
+    ending = [name for name in by_name if _words(name)[-1] in MIX_NAMES and not is_unpitched(STEM + name)]
+    return [name for name in ending if name in MIX_NAMES] or ending
+
+
+def _titled(folder: str, by_name: dict[str, str], settings: StemsSettings) -> list[str]:
+    """A mix that is not called one: it has its folder's name, or is the only file beside the folder of stems."""
+    beside = [name for name, path in by_name.items() if posixpath.dirname(path) == folder]
+    titled = beside if len(beside) == 1 else [name for name in beside if name == folded(posixpath.basename(folder))]
+    return [name for name in titled if not any(name in _named(by_name, lead) for lead in settings.lead)]
 
 
 def _named(by_name: dict[str, str], wanted: str) -> list[str]:

@@ -10,12 +10,12 @@ from scipy.special import expit
 
 from notemill.dsp.score_alignment.tuning import hear_in_tune, tuning_cents
 from notemill.errors import InputError, UsageError
-from notemill.formats.audio import AUDIO_SUFFIXES, read_audio
-from notemill.music import RATE_HZ, Array, Clip, Notes, Posteriors, hz_to_midi, to_frames
+from notemill.formats.audio import AUDIO_SUFFIXES, read_audible, read_audio
+from notemill.music import Array, Clip, Notes, Posteriors, hz_to_midi, to_frames
 from notemill.sources import pseudo_labels
 from notemill.sources.base import Context, Input, Labeller, Source, SourceSettings, Survey
 from notemill.sources.discovery import source_files
-from notemill.sources.model_labels import labelled_notes, labeller_of, read_audible
+from notemill.sources.model_labels import labelled_notes, labeller_of
 
 _MELODY_EXAMPLE_FRAMES = 10
 
@@ -61,8 +61,7 @@ class Unlabeled(Source[UnlabeledSettings]):
         return None
 
     def survey(self, item: Input) -> Survey:
-        audio = read_audio(item.path)
-        return Survey(len(audio) / RATE_HZ, None, audio)
+        return Survey.of_audio(read_audio(item.path))
 
     def clips(self, item: Input, context: Context) -> list[Clip]:
         model, settings = labeller_of(item, context), self.settings
