@@ -101,6 +101,8 @@ def test_parameters_overrule_some_keys_for_train_and_replace_the_table_for_a_dag
         ("build recipe.toml --out recipe.toml/c", "this is a file, but a folder is needed"),
         ("build recipe.toml --out c --workers -1", "cannot be -1"),
         ("train midi --out m", "midi: there is no finished corpus here"),
+        ("export model --out e", "model: there is no finished corpus here"),
+        ("check model", "model: there is no finished corpus here"),
         ("train . --out m", "Use ./corpus"),
         ("train corpus --out m --method tied", "Did you mean 'tied-svm'"),
         ("train corpus --out corpus", "this is a corpus, which a model would damage"),

@@ -89,6 +89,8 @@ def test_other_features_give_their_own_times(folder):
         ("take.wav score.mid --out score.mid", "would replace an input"),
         ("take.wav score.mid --out a.wav", "End the name in .mid"),
         ("take.wav score.mid --out a.mid --features chrome", "Did you mean 'chroma'"),
+        ("take.wav score.mid --out take.wav/a.mid", "a folder is needed here"),
+        ("take.wav take.wav --out take.wav/a.csv", "a folder is needed here"),
         ("take.wav lost.mid --out a.mid", "no such file"),
         ("score.mid take.wav --out a.mid", "Give AUDIO and then SCORE"),
     ],

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from notemill import storage
 from notemill.corpus.schema import FORMAT_VERSION, TABLES
-from notemill.corpus.store import Store
+from notemill.corpus.store import MARKER, Store
 from notemill.errors import NotemillError, UsageError
 from notemill.music import Task
 
@@ -63,7 +63,11 @@ def current_build_id(store: Store) -> str | None:
     link = store.location(_LINK)
     if not storage.is_remote(store.root) and os.path.islink(link):
         return os.path.basename(os.readlink(link))
-    return store.read(POINTER).decode().strip() if storage.exists(store.location(POINTER)) else None
+    if not storage.exists(store.location(POINTER)):
+        return None
+    if not storage.exists(store.location(MARKER)) and storage.exists(store.location("versions")):
+        return None  # A model's folder has a pointer of the same name.
+    return store.read(POINTER).decode().strip()
 
 
 def manifest_name(build_id: str) -> str:

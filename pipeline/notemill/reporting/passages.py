@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from notemill.corpus.picture import runs_s, shown_pitches, spectrogram_rgb
+from notemill.corpus.picture import shown_pitches, spectrogram_rgb
 from notemill.corpus.reader import Corpus
 from notemill.corpus.track import Track
-from notemill.music import FRAMES_PER_S, RATE_HZ, Array, hz_to_midi, to_frames
+from notemill.music import FRAMES_PER_S, RATE_HZ, Array, hz_to_midi, runs_s, to_frames
 
 # These bound the page's size. At worst, with noise for audio and the most notes, a passage takes 0.5 MB.
 N_PASSAGES = 24

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import posixpath
+
 from notemill import storage
 from notemill.dsp.papers.alignment_features import FEATURES
 from notemill.dsp.score_alignment.aligner import Alignment, align_score
-from notemill.errors import InputError, UsageError
-from notemill.formats.audio import read_audio
+from notemill.errors import UsageError
+from notemill.formats.audio import read_audible
 from notemill.formats.midi import MIDI_SUFFIXES, midi_bytes
 from notemill.formats.scores import read_score
 from notemill.models.base import Transcriber
@@ -40,9 +42,7 @@ def align(
     listener = load_model(model)
     if listener.task != "notes":
         raise UsageError(f"Model {listener.model_id} hears only a melody. Align with a notes model, or leave it out.")
-    notes, samples = read_score(score), read_audio(audio)
-    if not samples.any():
-        raise InputError(audio, "it is silent", "Replace the recording", "silent")
+    notes, samples = read_score(score), read_audible(audio).audio
     alignment = align_score(samples, notes, listener.hear, features=FEATURES.get(features))
     alignment.require_match(audio, score)
     for file in outputs:
@@ -54,6 +54,7 @@ def align(
 def _check_output(file: storage.Location, inputs: tuple[storage.Location, ...]) -> None:
     if storage.absolute(file) in map(storage.absolute, inputs):
         raise UsageError(f"{file}: the result would replace an input. Give it another name.")
+    storage.require_folder(posixpath.dirname(storage.absolute(file)))
     if suffix_of(str(file)) not in (*MIDI_SUFFIXES, *_SEPARATORS):
         raise UsageError(
             f"{file}: aligned notes are written as MIDI or as a table. End the name in .mid, .tsv or .csv."

@@ -15,12 +15,11 @@ import numpy as np
 import soundfile
 
 from notemill import storage
-from notemill.corpus.picture import runs_s
 from notemill.corpus.shards import FULL_SCALE
 from notemill.corpus.track import Track
 from notemill.formats.labels import f0_csv_bytes
 from notemill.formats.midi import midi_bytes, parse_performance, sounding_notes
-from notemill.music import FRAMES_PER_S, RATE_HZ, Array, Clip, Notes
+from notemill.music import FRAMES_PER_S, RATE_HZ, Array, Clip, Notes, runs_s
 from notemill.sources import sidecar
 from notemill.sources.discovery import stem_of
 from notemill.version import __version__

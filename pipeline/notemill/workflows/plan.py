@@ -139,7 +139,7 @@ def _discover(sources: Mapping[str, Source[Any]]) -> tuple[list[tuple[str, Input
             found = source.discover()
         except InputError as error:
             raise UsageError(f"sources.{name}.path: {error}") from error
-        if source.settings.splits and not source.settings.split:
+        if source.settings.splits:
             found = with_listed_splits(found, source.settings.splits)
         if not found:
             kind, paths = source.settings.kind, ", ".join(source.settings.path)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import posixpath
+
 from notemill import storage
 from notemill.dsp import stem_alignment
 from notemill.dsp.stem_alignment import StemAlignment, StemMismatchError
@@ -14,8 +16,10 @@ def align_stem(mix: storage.Location, stem: storage.Location, out: storage.Locat
 
     Confidence is 0 where the mix lacks that part of the stem. A stem of another song raises InputError.
     """
-    if out is not None and not str(out).lower().endswith(".csv"):
-        raise UsageError(f"{out}: a stem's alignment is written as a table. End the name in .csv.")
+    if out is not None:
+        if not str(out).lower().endswith(".csv"):
+            raise UsageError(f"{out}: a stem's alignment is written as a table. End the name in .csv.")
+        storage.require_folder(posixpath.dirname(storage.absolute(out)))
     try:
         alignment = stem_alignment.align_stem(read_audio(mix), read_audio(stem))
     except StemMismatchError as mismatch:

@@ -19,6 +19,7 @@ from notemill.music import Array
 from notemill.reporting.wording import counted
 from notemill.sources import label_sync
 from notemill.sources.discovery import folded, stem_of, suffix_of
+from notemill.sources.stems_layout import MIX_NAMES
 from notemill.workflows.init.drafts import MELODY, NOTES, Draft, Folder, common_folder, grouped, spread
 
 # What may follow a recording's name in its labels'. Any word will not do: song_violin.csv is only a part of song.wav.
@@ -112,7 +113,7 @@ def _candidates(audio: str, index: dict[str, list[str]]) -> list[_Candidate]:
         return not each.is_beside, -len(common_folder([audio, each.file])), order.index(suffix_of(each.file))
 
     named = sorted(found("{name}", stem_of(audio)), key=rank)
-    if folded(stem_of(audio)) in ("mix", "mixture"):
+    if folded(stem_of(audio)) in MIX_NAMES:
         named += sorted(found("{folder}", posixpath.basename(parent)), key=rank)
     if any(each.is_beside for each in named):  # Far MIDI of the same name is then more likely a piece to render.
         named = [each for each in named if each.is_beside or _is_only_labels(each.file)]
