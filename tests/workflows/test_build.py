@@ -144,7 +144,7 @@ def test_a_folder_of_the_users_own_is_never_built_into(tmp_path):
         build(recipe, "midi")
 
 
-def test_scans_keep_namesakes_apart_and_obey_exclude(tmp_path):
+def test_scans_keep_namesakes_apart_and_obey_exclude(tmp_path, caplog):
     folder = tmp_path / "My [music]"
     names = ["a/song.mid", "b/song.MID", "b/song_old.mid", "drafts/x.mid", "a/._song.mid", "__MACOSX/a/song.mid"]
     for seed, name in enumerate(names):
@@ -152,6 +152,7 @@ def test_scans_keep_namesakes_apart_and_obey_exclude(tmp_path):
     result = build(write_recipe(folder, source='split = "train"\nexclude = ["*_OLD", "drafts", "*music*"]'))
     assert [path.removeprefix(f"{folder}/midi/") for path in table(folder / "corpus", "tracks").path] == names[:2]
     assert not result.rejects
+    assert [message.split()[2] for message in caplog.messages if "matches no file" in message] == ["'*music*'"]
 
 
 def test_each_font_is_used_and_the_cap_counts_them_all(tmp_path):

@@ -30,7 +30,8 @@ class SourceSettings(Settings):
     include: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """Globs. If any are given, only the files that match one are used."""
     exclude: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    """Globs for files to leave out, matched against the name, with or without its extension, and the path."""
+    """Globs for files to leave out, matched against the name, with or without its extension, and the path.
+    One that matches nothing gives a warning."""
     max_hours: Annotated[float, Field(gt=0)] | None = None
     """A cap on its hours before augmentation, met with excerpts from all across its files."""
     copies: Annotated[int, Field(ge=0, le=100)] | None = None

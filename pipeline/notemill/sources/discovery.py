@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import fnmatch
+import logging
 import os
 import posixpath
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import lru_cache
+from itertools import starmap
 
 from fsspec.utils import glob_translate
 
@@ -17,12 +19,17 @@ from notemill.corpus.store import MARKER
 from notemill.errors import InputError
 from notemill.sources.base import SourceSettings
 
+log = logging.getLogger(__name__)
 _GLOB = re.compile(r"[*?\[]")
 
 
 def source_files(settings: SourceSettings, suffixes: Collection[str] | None) -> list[str]:
     """A source's files of the given kinds, after `include` and `exclude`."""
-    return [path for path in find_files(settings.path, suffixes) if is_selected(path, settings)]
+    found = find_files(settings.path, suffixes)
+    selected = [path for path in found if is_selected(path, settings)]
+    if settings.exclude:
+        _warn_of_idle_excludes(sorted(set(found) - set(selected)), settings)
+    return selected
 
 
 def find_files(paths: Sequence[str], suffixes: Collection[str] | None) -> list[str]:
@@ -47,14 +54,7 @@ def is_selected(path: str, settings: SourceSettings) -> bool:
     """Whether a file or folder passes a source's `include` and `exclude`."""
     if not settings.include and not settings.exclude:
         return True
-    # Only the part below the source's own folder is matched, so that a glob cannot hit the folders above it.
-    roots = [root for root in map(_fixed_part, settings.path) if path.startswith(f"{root}/")]
-    below = path[len(min(roots, key=len).rpartition("/")[0]) :] if roots else posixpath.basename(path)
-    parts = folded(below).strip("/").split("/")
-    names = {"/".join(parts[i:j]) for i in range(len(parts)) for j in range(i + 1, len(parts) + 1)}
-    if roots:
-        names.discard(parts[0])
-    names |= {posixpath.splitext(name)[0] for name in names}
+    names = _names_of(path, settings)
 
     def matches(globs: list[str]) -> bool:
         return _any_glob(tuple(globs))(names, folded(path))
@@ -114,6 +114,26 @@ def stem_of(path: str) -> str:
 
 def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
+
+
+def _names_of(path: str, settings: SourceSettings) -> set[str]:
+    """What a glob may match: each run of the path's parts, with and without its extension."""
+    # Only the part below the source's own folder counts, so that a glob cannot hit the folders above it.
+    roots = [root for root in map(_fixed_part, settings.path) if path.startswith(f"{root}/")]
+    below = path[len(min(roots, key=len).rpartition("/")[0]) :] if roots else posixpath.basename(path)
+    parts = folded(below).strip("/").split("/")
+    names = {"/".join(parts[i:j]) for i in range(len(parts)) for j in range(i + 1, len(parts) + 1)}
+    if roots:
+        names.discard(parts[0])
+    return names | {posixpath.splitext(name)[0] for name in names}
+
+
+def _warn_of_idle_excludes(left_out: Sequence[str], settings: SourceSettings) -> None:
+    """A misspelt `exclude` would let a file that was meant to be held out into training."""
+    files = [(_names_of(path, settings), folded(path)) for path in left_out]
+    for glob in settings.exclude:
+        if not any(starmap(_any_glob((glob,)), files)):
+            log.warning("exclude = %r matches no file in %s. Check its spelling.", glob, ", ".join(settings.path))
 
 
 def _is_hidden(name: str) -> bool:
