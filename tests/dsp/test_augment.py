@@ -12,7 +12,7 @@ from notemill.dsp.augment import AugmentSettings, augment, resample
 from notemill.errors import UsageError
 from notemill.music import RATE_HZ, hz_to_midi
 
-ONLY = {"pitch_shift_semitones": 0, "detune": 0.0, "room": 0.0, "microphone": 0.0, "noise": 0.0}
+ONLY = {"key_noise": 0.0, "pitch_shift_semitones": 0, "detune": 0.0, "room": 0.0, "microphone": 0.0, "noise": 0.0}
 
 
 def sounding_s(audio, level=0.1):
@@ -88,3 +88,24 @@ def test_convolution_agrees_with_numpy():
     rng = np.random.default_rng(0)
     audio, response = rng.normal(size=40_000).astype("f"), rng.normal(size=700)
     assert acoustics.convolve(audio, response) == pytest.approx(np.convolve(audio, response)[:40_000], abs=1e-3)
+
+
+def rendered_key(program, origin="rendered"):
+    clip = sine_clip(0.5, 1.0, 81, 2.0)
+    return replace(clip, origin=origin, notes=clip.notes.with_columns(program=program, velocity=80))
+
+
+@given(copy=st.integers(1, 1000))
+def test_a_key_thumps_where_it_lands_and_under_the_music(copy):
+    clip = rendered_key(0)
+    out = augment(clip, AugmentSettings(**ONLY | {"key_noise": 1.0}), {}, "key", copy)
+    added = out.audio - clip.audio
+    assert 0.465 < sounding_s(added, 0.02)[0] < 0.505
+    assert 20 * np.log10(added.std() / clip.audio.std()) == pytest.approx(out.conditions["key_noise_db"], abs=0.1)
+    assert out.conditions["key_noise_db"] <= -12
+
+
+@pytest.mark.parametrize("clip", [rendered_key(40), rendered_key(0, "given")], ids=["violin", "real piano"])
+def test_only_rendered_pianos_get_key_noise(clip):
+    out = augment(clip, AugmentSettings(**ONLY | {"key_noise": 1.0}), {}, "key", 1)
+    assert np.array_equal(out.audio, clip.audio)

@@ -1,14 +1,15 @@
-"""Generated rooms, microphones and noise, at 16 kHz. Every response has its direct sound at sample 0."""
+"""Generated rooms, microphones and noises, at 16 kHz. Every response has its direct sound at sample 0."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.fft
 
-from notemill.music import RATE_HZ, Array
+from notemill.music import RATE_HZ, Array, Notes
 
 _MAX_RESPONSE_S = 4.0
-_MICROPHONE_TAPS = 1024
+_MICROPHONE_TAPS = 2048
+_THUMP_SAMPLES, _N_THUMPS = RATE_HZ // 4, 3
 
 
 def room(rng: np.random.Generator) -> tuple[Array, dict[str, float]]:
@@ -33,7 +34,8 @@ def microphone(rng: np.random.Generator) -> tuple[Array, dict[str, float]]:
     low_cut_hz = float(np.exp(rng.uniform(np.log(20), np.log(300))))
     high_cut_hz = float(np.exp(rng.uniform(np.log(3000), np.log(16000))))
     hz = np.maximum(scipy.fft.rfftfreq(4 * _MICROPHONE_TAPS, 1 / RATE_HZ), 1)
-    corners_hz = np.geomspace(40, RATE_HZ / 2, rng.integers(8, 30))
+    # With many corners it has the narrow peaks and notches of a cheap loudspeaker or a small room.
+    corners_hz = np.geomspace(40, RATE_HZ / 2, round(np.exp(rng.uniform(np.log(8), np.log(200)))))
     gain_db = np.interp(np.log(hz), np.log(corners_hz), rng.normal(0, rng.uniform(2, 6), len(corners_hz)))
     gain_db -= 10 * np.log10((1 + (low_cut_hz / hz) ** 4) * (1 + (hz / high_cut_hz) ** 8))
     cepstrum = scipy.fft.irfft(np.maximum(gain_db, -50) * np.log(10) / 20)
@@ -52,6 +54,24 @@ def noise(n_samples: int, rng: np.random.Generator) -> Array:
     for start in rng.integers(0, n_samples, size=rng.poisson(0.3 * n_samples / RATE_HZ)):
         knock = out[start : start + 2000]
         knock *= 1 + rng.uniform(2, 12) * np.exp(-np.arange(len(knock)) / rng.uniform(60, 400))
+    return out
+
+
+def key_noise(keys: Notes, n_samples: int, rng: np.random.Generator) -> Array:
+    """The thumps of a keyboard's action, at any level: one as each key lands, and a softer one as it rises."""
+    landings_s = keys.onset_s - rng.uniform(0, 0.02) * rng.uniform(0.5, 1.5, len(keys))
+    at = (np.r_[landings_s, keys.release_s + 0.04] * RATE_HZ).astype(np.int64)
+    force = (keys.velocity.clip(20) / 70) ** 1.5
+    force = np.r_[force * ~keys.tied, force * rng.uniform(0, 0.6)] * np.exp(rng.normal(0, 0.5, len(at)))
+    hz = np.maximum(scipy.fft.rfftfreq(_THUMP_SAMPLES, 1 / RATE_HZ), 1)
+    top_hz = np.exp(rng.uniform(np.log(120), np.log(600)))
+    out, kinds = np.zeros(n_samples, dtype=np.float32), rng.integers(_N_THUMPS, size=len(at))
+    for kind in range(_N_THUMPS):
+        burst = rng.standard_normal(_THUMP_SAMPLES) * np.exp(-np.arange(_THUMP_SAMPLES) / rng.uniform(200, 900))
+        thump = shaped(burst, ((1 + (hz / top_hz) ** rng.uniform(2, 4)) * (1 + (60 / hz) ** 4)) ** -0.5)
+        chosen = (kinds == kind) & (at >= 0) & (at < n_samples)
+        for start, gain in zip(at[chosen], force[chosen], strict=True):
+            out[start : start + _THUMP_SAMPLES] += gain * thump[: n_samples - start]
     return out
 
 

@@ -19,6 +19,9 @@ from notemill.keys import rng_of
 from notemill.music import RATE_HZ, Array, Clip, frame_count
 from notemill.settings import RecipePaths, Settings, Share
 
+_PIANO_PROGRAMS = range(6)  # Acoustic and electric.
+_KEY_NOISE_DB = (-30, -12)
+
 
 def _ascending(bounds: list[float]) -> list[float]:
     if bounds[0] > bounds[1]:
@@ -40,6 +43,8 @@ class AugmentSettings(Settings):
     """The share of variants that are also resampled by less than half a semitone."""
     detune_percent: _Range = Field(default=[0.5, 2.0])
     """The range of that change of speed, up or down. At most 2.5, so that every note keeps its name."""
+    key_noise: Share = 0.6
+    """The share of variants whose rendered piano notes get the thump of their keys, which SoundFonts lack."""
     room: Share = 0.9
     """The share of variants that are played in a room."""
     room_responses: RecipePaths = Field(default_factory=list)
@@ -99,6 +104,14 @@ def resample(clip: Clip, semitones: int, detune_percent: float = 0.0) -> Clip:
     )
 
 
+def _add_key_noise(clip: Clip, _settings: AugmentSettings, _library: Library, rng: np.random.Generator) -> Clip:
+    keys = clip.notes[np.isin(clip.notes.program, _PIANO_PROGRAMS)]
+    if clip.origin != "rendered" or not len(keys):
+        return clip
+    level_db = round(float(rng.uniform(*_KEY_NOISE_DB)), 1)
+    return _with_noise(clip, acoustics.key_noise(keys, len(clip.audio), rng), level_db).under(key_noise_db=level_db)
+
+
 def _add_room(clip: Clip, _settings: AugmentSettings, library: Library, rng: np.random.Generator) -> Clip:
     return _filtered(clip, "room", library.get("room_responses", ()), acoustics.room, rng)
 
@@ -114,11 +127,15 @@ def _add_noise(clip: Clip, settings: AugmentSettings, library: Library, rng: np.
         noise = recording.take(rng.integers(len(recording)) + np.arange(len(clip.audio)), mode="wrap")
     else:
         name, noise = "generated", acoustics.noise(len(clip.audio), rng)
-    gain = clip.audio.std() / max(float(noise.std()), 1e-9) * 10 ** (-snr_db / 20)
-    return replace(clip, audio=clip.audio + np.float32(gain) * noise).under(noise=name, snr_db=snr_db)
+    return _with_noise(clip, noise, -snr_db).under(noise=name, snr_db=snr_db)
 
 
-_STEPS = {"room": _add_room, "microphone": _add_microphone, "noise": _add_noise}
+_STEPS = {"key_noise": _add_key_noise, "room": _add_room, "microphone": _add_microphone, "noise": _add_noise}
+
+
+def _with_noise(clip: Clip, noise: Array, level_db: float) -> Clip:
+    gain = clip.audio.std() / max(float(noise.std()), 1e-9) * 10 ** (level_db / 20)
+    return replace(clip, audio=clip.audio + np.float32(gain) * noise)
 
 
 def _filtered(

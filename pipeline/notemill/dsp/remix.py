@@ -9,10 +9,11 @@ import soxr
 from notemill.dsp import acoustics
 from notemill.dsp.f0 import PitchTrack
 from notemill.dsp.short_time import narrowband_spectra
-from notemill.dsp.voice import vibrato
+from notemill.dsp.voice import vibrato, wander
 from notemill.music import HOP_SAMPLES, RATE_HZ, Array, frame_count
 
 _OVERSAMPLING = 4  # Enough for straight lines between samples to be clean.
+_MOST_SWELL_DB, _SWELL_S = 5, 0.6
 
 
 def rms_by_frame(audio: Array) -> Array:
@@ -33,7 +34,9 @@ def at_level(audio: Array, beside: Array, level_db: float) -> Array:
 
 
 def produced(lead: Array, rng: np.random.Generator) -> Array:
-    """A dry lead as a studio might leave it: with some of its own colour and, more often than not, its own reverb."""
+    """A dry lead as a record might have it: swelling and fading, with its own colour, and often its own reverb."""
+    swell_db = rng.uniform(0, _MOST_SWELL_DB) * wander(frame_count(len(lead)), _SWELL_S, rng)
+    lead = lead * np.repeat(10 ** (swell_db / 20), HOP_SAMPLES)[: len(lead)].astype(np.float32)
     if rng.random() < 0.5:
         lead = acoustics.convolve(lead, acoustics.microphone(rng)[0])
     if rng.random() < 0.7:

@@ -77,6 +77,8 @@ def _labelled_roll(track: Track, *, pedal: bool) -> Array:
 def _acoustics(row: Mapping[str, Any]) -> list[str]:
     applied = [name for name in ("room", "microphone", "noise") if row[name]]
     applied = [name if row[name] == "generated" else f"{name}: {row[name]}" for name in applied]
+    if "key_noise_db" in json.loads(row["conditions"]):
+        applied.append("key noise")
     if row["detune_percent"]:
         applied.append("detuned")
     return applied or [""]

@@ -33,10 +33,11 @@ from notemill.workflows.plan import plan_build
 from notemill.workflows.recipe import Recipe, load_recipe, make_estimator
 
 log = logging.getLogger(__name__)
-# Each step's column in `tracks`, and the key of [augment] that turns it off at 0.
+# Each step's entry in a track's `conditions`, and the key of [augment] that turns it off at 0.
 _STEPS = {
     "pitch_shift": ("pitch_shift_semitones", "pitch_shift_semitones"),
     "detune": ("detune_percent", "detune"),
+    "key_noise": ("key_noise_db", "key_noise"),
     "room": ("room", "room"),
     "microphone": ("microphone", "microphone"),
     "noise": ("noise", "noise"),
@@ -122,8 +123,8 @@ def _trials(recipe: Recipe, whole: Corpus, build: Callable[[Recipe], Corpus]) ->
         ids = {track.track_id for track in dropped}
         if ids and any(t.track_id not in ids and t.row["labelled_s"] and not t.positive_only for t in training):
             yield _Trial(name, kind, partial(whole.filter, track_id={track.track_id for track in whole} - ids))
-    for name, (column, key) in _STEPS.items():
-        if any(track.row[column] for track in training):
+    for name, (condition, key) in _STEPS.items():
+        if any(json.loads(track.row["conditions"]).get(condition) for track in training):
             augment = recipe.augment.model_copy(update={key: type(getattr(recipe.augment, key))(0)})
             yield _Trial(name, "augmentation", partial(build, recipe.model_copy(update={"augment": augment})))
     if "seed" in make_estimator(recipe.method, recipe.task, {}).get_params():

@@ -33,7 +33,7 @@ from notemill.workflows.splits import Candidate, assign_splits
 from notemill.workflows.survey import Surveyed, digest_files, survey_inputs
 
 log = logging.getLogger(__name__)
-_AUGMENT_VERSION = 1  # Raise it when the same settings give other variants.
+_AUGMENT_VERSION = 2  # Raise it when the same settings give other variants.
 
 
 @dataclass(frozen=True)
