@@ -15,16 +15,15 @@ import tempfile
 from pathlib import Path
 
 import soundfile
-from harness import EXAMPLES, cpu_seconds, data_folder, hardware, peer_speed, score
+from harness import EXAMPLES, TUNED_ON, cpu_seconds, data_folder, hardware, peer_speed, piano_recordings, score
 
 import notemill
 from notemill.dsp import soundfonts, synthesis
 from notemill.formats.midi import read_performance
 
 DATA = data_folder()
-PIANO_TEST = sorted(path for path in (DATA / "piano/test").iterdir() if path.suffix in (".flac", ".mp3"))
+PIANO_TEST = list(piano_recordings("test"))
 MIXES = sorted(DATA.glob("ensemble/*/mix.flac"))
-TUNED_ON = ("01", "03")
 Row = tuple[str, str, str, str]  # measure, notemill, peer, remark
 
 

@@ -1,4 +1,4 @@
-"""A stored model of each published method opens, and hears what it heard when it was made."""
+"""A stored model of each method opens, and hears what it heard when it was made."""
 
 import json
 from pathlib import Path
@@ -7,15 +7,15 @@ import pytest
 import soundfile
 
 import notemill
-from notemill.models import DEFAULT_METHOD, METHODS
+from notemill.models import METHODS
 from notemill.models.store import method_name
 
 FOLDER = Path(__file__).parents[1] / "fixtures/methods"
 FILES = sorted(FOLDER.glob("*.npz"))
 
 
-def test_every_published_method_has_a_stored_model():
-    assert {method_name(notemill.load_model(file)) for file in FILES} == set(METHODS) - {DEFAULT_METHOD}
+def test_every_method_has_a_stored_model():
+    assert {method_name(notemill.load_model(file)) for file in FILES} == set(METHODS)
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)

@@ -12,15 +12,16 @@ from sklearn.exceptions import NotFittedError
 
 import notemill
 from helpers import SMALL_FONT
+from melody_music import tone
 from notemill.dsp.compose import piano_etude
 from notemill.dsp.spectra import pitch_spectra
 from notemill.dsp.synthesis import render_notes
 from notemill.models.scoring import match_onsets, onset_f1
 from notemill.models.store import STARTER
-from notemill.models.tied import cascade, extents
+from notemill.models.tied import agreement, cascade, extents
 from notemill.models.tied.canvas import Canvas
-from notemill.models.tied.proposals import LINEAR_TAPS
-from notemill.music import Notes
+from notemill.models.tied.proposals import LINEAR_TAPS, Onsets
+from notemill.music import Notes, midi_to_hz
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,15 @@ def test_it_is_a_scikit_learn_estimator(fitted, music):
     assert fresh.get_params() == fitted.get_params() | {"seed": 3}
     with pytest.raises(NotFittedError):
         fresh.predict(music[0][:1])
+
+
+def test_music_so_plain_that_no_false_onset_is_proposed_is_refused():
+    notes = Notes.of(0.2 + 0.5 * np.arange(12), 0.55 + 0.5 * np.arange(12), np.tile([60, 62, 64], 4))
+    audio = np.zeros(104_000, dtype="f")
+    for onset_s, pitch in zip(notes.onset_s, notes.pitch, strict=True):
+        audio[round(onset_s * 16_000) :][:5600] = tone(midi_to_hz(pitch), 0.35) * np.linspace(1, 0, 5600)
+    with pytest.raises(notemill.UsageError, match="no mistakes to learn from"):
+        notemill.TiedSVM(landmarks=20).fit([audio], [notes])
 
 
 def test_a_saved_model_holds_no_pickle_and_hears_the_same(fitted, music, tmp_path):
@@ -76,17 +86,26 @@ def test_the_convolution_is_the_svm_on_the_gathered_taps(music):
 def test_viterbi_ends_a_note_where_brute_force_does(seed):
     held = np.full((30, 88), -2, dtype="f")
     held[:, 40] = np.random.default_rng(seed).normal(0, 1, 30)
-    onsets = extents.Onsets(np.array([3.0]), np.array([40]), np.ones(1))
+    onsets = Onsets(np.array([3.0]), np.array([40]), np.ones(1))
     notes = extents.draw_notes(held, onsets, np.ones(1), held_threshold=0.1, start_cost=1e9)
     best_end = max(range(7, 31), key=lambda end: (held[3:end, 40] - 0.1).sum())
     assert (notes.pitch.tolist(), notes.onset_s.tolist()) == ([61], [0.03])
     assert notes.release_s[0] == pytest.approx((best_end - 0.5) / 100)
 
 
+def test_a_note_is_compared_with_its_octave_and_with_its_repeat_at_the_same_age():
+    struck_at, struck_keys = np.array([0, 0, 100]), np.array([20, 32, 20])
+    grid = np.full((50, 88), -2, dtype="f")
+    grid[10, [20, 32]], grid[35, 20] = (-1, 1), 0.5
+    means, weights = agreement._at_the_same_age(grid, *np.array([[40], [20], [0]]), struck_at, struck_keys)
+    assert weights[0] == pytest.approx([1, 0, 0, np.exp(-100 / 150), 0, 0])
+    assert means[0] == pytest.approx([0.9, -1, -1, 0.37, -1, -1], abs=0.01)
+
+
 def test_a_note_with_no_attack_starts_only_if_that_is_cheap():
     held = np.full((100, 88), -1, dtype="f")
     held[20:60, 10] = 1
-    none = extents.Onsets(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0))
+    none = Onsets(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0))
     cheap, dear = (extents.draw_notes(held, none, np.zeros(0), held_threshold=0, start_cost=cost) for cost in (5, 50))
     assert (cheap.onset_s.tolist(), cheap.pitch.tolist(), len(dear)) == ([0.2], [31], 0)
 

@@ -64,7 +64,9 @@ def test_clean_keeps_what_kept_builds_need_and_no_more(three_builds, capsys):
 
 def test_clean_spares_builds_that_are_read_or_stand_behind_a_model(three_builds):
     _recipe, corpus, (a, b, c) = three_builds
-    notemill.save_model(notemill.load_model(), corpus.parent / "model", build_id=a)
+    model = notemill.load_model()
+    model.lineage_["build_id"] = a
+    notemill.save_model(model, corpus.parent / "model")
     with leases.holding(Store(str(corpus)), "read", build_id=b):
         assert notemill.clean(corpus, keep=1).kept_builds == [c, b, a]
     (corpus.parent / "model").rename(corpus.parent / "elsewhere")

@@ -29,7 +29,9 @@ def made(tmp_path_factory):
 
 
 def offer(model, folder, **lineage):
-    file = save_model(copy.deepcopy(model), folder, current=False, **lineage)
+    model = copy.deepcopy(model)
+    model.lineage_ = getattr(model, "lineage_", {}) | lineage
+    file = save_model(model, folder, current=False)
     return promotion.promote(promotion.judge(file, Pool()), Pool())
 
 

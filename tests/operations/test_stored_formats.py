@@ -38,10 +38,10 @@ def test_a_stored_corpus_opens_and_can_be_updated(version, tmp_path):
 @pytest.mark.parametrize("version", range(1, MODEL_FORMAT_VERSION + 1))
 def test_a_stored_model_hears_what_it_heard(version):
     folder = FIXTURES / f"model-{version}"
-    heard = notemill.load_model(folder).hear(notemill.open_corpus(FIXTURES / "corpus-1")[0].audio()).notes
-    assert len(heard)
+    heard = notemill.load_model(folder).hear(notemill.read_audio(folder / "etude.flac")).notes
+    assert len(heard) >= 10
     for column, expected in json.loads((folder / "heard.json").read_text()).items():
-        assert getattr(heard, column) == pytest.approx(expected, abs=0.011)
+        assert getattr(heard, column) == pytest.approx(expected, abs=0.003)
 
 
 def test_a_newer_corpus_is_refused_and_left_as_it_is(tmp_path, capsys):

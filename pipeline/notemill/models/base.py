@@ -20,11 +20,12 @@ from notemill.corpus.store import Store
 from notemill.corpus.track import Track
 from notemill.errors import UsageError
 from notemill.models.scoring import headline_score
+from notemill.models.shares import first_hours
 from notemill.music import Array, Clip, Notes, Posteriors, Task
 from notemill.pool import Pool
 
 log = logging.getLogger(__name__)
-_STAND_IN_S = 300
+_STAND_IN_HOURS = 5 / 60
 
 
 @dataclass(frozen=True)
@@ -126,5 +127,4 @@ def _default_pool() -> Pool:
 def _stand_in_validation(train: Sequence[Track]) -> list[Track]:
     """A few minutes of the training tracks that have the surest labels."""
     ranked = sorted(train, key=lambda t: (t.positive_only, t.row["origin"] in ("pseudo", "aligned"), t.track_id))
-    starts_s = np.cumsum([0, *(track.duration_s for track in ranked[:-1])])
-    return [track for track, start_s in zip(ranked, starts_s, strict=True) if start_s < _STAND_IN_S]
+    return first_hours(ranked, _STAND_IN_HOURS)

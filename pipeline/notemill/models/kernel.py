@@ -26,13 +26,13 @@ _PROBE_ROWS = 30_000  # Enough for means and covariances.
 _BATCH_ROWS = 256
 _STEPS_PER_ROUND = 150
 _FEWEST_STEPS = 450
-_LANES = (
-    2  # Parts that descend side by side before they are averaged. It is fixed, so the cluster's size cannot matter.
-)
+# Parts that descend side by side before they are averaged. It is fixed, so the cluster's size cannot matter.
+_LANES = 2
 _RATES = (0.04, 0.12, 0.03)  # Adam's, for the projection and the landmarks (times their first spread) and the weights.
 _SHRINK = 5e-4  # Pulls the projection toward zero at each step, which smooths the kernel.
-_WIDTH = 0.5
+_FIRST_VARIANCE = 0.5  # Of the rows under the first projection, summed over its dimensions.
 _TOLERANCE = 3e-3
+_DESCENT_COST = 4  # For the progress bar, where solving for one penalty costs 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +112,13 @@ def fit_kernel_svms(
     descent, sizes = _start(pool, parts, n_landmarks, n_dimensions, epochs, seed)
     parts = [part for part, size in zip(parts, sizes, strict=True) if size]
     fitted = []
-    with progress.stage(label, 4 + len(penalties)) as advance:
+    with progress.stage(label, _DESCENT_COST + len(penalties)) as advance:
         for turn in range(descent.n_steps // _STEPS_PER_ROUND):
             lanes = [parts[(turn * _LANES + lane) % len(parts)] for lane in range(min(_LANES, len(parts)))]
             totals = [total / len(lanes) for total in pool.sum(_descend, lanes, descent, seed)]
             step = descent.step + _STEPS_PER_ROUND
             descent = replace(descent, values=totals[:3], momenta=totals[3:6], energies=totals[6:], step=step)
-            advance(4 * _STEPS_PER_ROUND / descent.n_steps)
+            advance(_DESCENT_COST * _STEPS_PER_ROUND / descent.n_steps)
         svm = descent.svm()
         rows = pool.keep(_projected, parts, svm)
         gram = svm.similarities(svm.landmarks).astype(np.float64)
@@ -145,8 +145,13 @@ def _start(
     """A random projection, half whitened, and landmarks from both classes. Also gives each part's number of rows."""
     n_probed, total, scatter = pool.sum(_moments, parts, _PROBE_ROWS // len(parts))
     sizes, positives, negatives = zip(*pool.map(_first_rows, parts, -(-n_landmarks // (2 * len(parts)))), strict=True)
-    if not sum(map(len, positives)) or not sum(map(len, negatives)):
+    if not sum(map(len, positives)):
         raise UsageError("There are too few labelled notes to train on. Add more training data.")
+    if not sum(map(len, negatives)):  # An SVM that has seen no mistake would be sure of everything.
+        raise UsageError(
+            "The training tracks are so plain that one stage of the model has no mistakes to learn from."
+            " Add more varied music, or turn augmentation on."
+        )
     mean = total / n_probed
     covariance = scatter / n_probed - np.outer(mean, mean)
     variances = np.diag(covariance).clip(0)
@@ -155,16 +160,15 @@ def _start(
     values, vectors = np.linalg.eigh(correlation)
     whitening = (vectors * (values.clip(0) + 0.01) ** -0.25) @ vectors.T
     projection = whitening @ rng_of(seed, "projection").normal(size=(len(mean), n_dimensions))
-    projection *= np.sqrt(_WIDTH / max(np.trace(projection.T @ correlation @ projection), 1e-12))
+    projection *= np.sqrt(_FIRST_VARIANCE / max(np.trace(projection.T @ correlation @ projection), 1e-12))
     landmarks = (np.concatenate([*positives, *negatives]) - mean) / spread @ projection
     first = [each.astype(np.float32) for each in (projection, landmarks, np.r_[np.zeros(len(landmarks)), -1])]
     rates = (_RATES[0] * float(projection.std()), _RATES[1] * float(landmarks.std()), _RATES[2])
     n_steps = max(epochs * sum(sizes) / (_BATCH_ROWS * min(_LANES, len(parts))), _FEWEST_STEPS)
     n_steps = _STEPS_PER_ROUND * round(n_steps / _STEPS_PER_ROUND)
     zeros = [np.zeros_like(each) for each in first]
-    return _Descent(mean.astype(np.float32), spread.astype(np.float32), rates, n_steps, first, zeros, zeros), list(
-        sizes
-    )
+    descent = _Descent(mean.astype(np.float32), spread.astype(np.float32), rates, n_steps, first, zeros, zeros)
+    return descent, list(sizes)
 
 
 def _descend(examples: Examples, descent: _Descent, seed: int) -> list[Array]:

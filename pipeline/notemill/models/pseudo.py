@@ -11,11 +11,12 @@ from notemill.dsp.spectra import pitch_spectra
 from notemill.errors import NotemillError, UsageError
 from notemill.models.base import Transcriber
 from notemill.models.kernel import KernelSVM
+from notemill.models.shares import first_hours
 from notemill.models.tied import examples
 from notemill.models.tied_svm import TiedSVM
 from notemill.music import Array, Posteriors
 
-_SAMPLE_S = 1200
+_SAMPLE_HOURS = 20 / 60
 _ALL_ROWS_PER_S = 1e4  # A thinner sample would favour the hard examples, which vote badly.
 _NO_KNN = 'Use labeller = "hmm", or a tied-svm notes model whose corpus is still in place, as `notemill run` leaves it.'
 
@@ -61,10 +62,8 @@ class Teacher:
             raise UsageError(f"The corpus that model {self.model_id} was trained on is not here. {_NO_KNN}") from error
         usable = [t for t in corpus.filter(split="train") if t.row["labelled_s"] > 0 and not t.positive_only]
         drawn = sorted(usable, key=lambda track: (track.row["origin"] == "pseudo", track.track_id))
-        starts_s = np.cumsum([0, *(track.row["labelled_s"] for track in drawn[:-1])])
-        tracks = drawn[: np.searchsorted(starts_s, _SAMPLE_S)]
         gather = partial(examples.onset_examples, model.cascade())
-        sample = examples.collect(tracks, gather, _ALL_ROWS_PER_S, False, model.seed)
+        sample = examples.collect(first_hours(drawn, _SAMPLE_HOURS), gather, _ALL_ROWS_PER_S, False, model.seed)
         return KernelSVM(**model.judge_).project(sample.x), sample.y
 
 

@@ -72,9 +72,9 @@ def model_bytes(model: Transcriber, **lineage: Any) -> bytes:
     return sink.getvalue()
 
 
-def save_model(model: Transcriber, out: storage.Location, *, current: bool = True, **lineage: Any) -> str:
+def save_model(model: Transcriber, out: storage.Location, *, current: bool = True) -> str:
     """Add a fitted model to the folder `out`, and give its file. Earlier versions stay."""
-    data = model_bytes(model, **lineage)
+    data = model_bytes(model)
     file = version_file(out, model.model_id)
     storage.write_bytes(file, data)
     if current:

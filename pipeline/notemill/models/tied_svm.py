@@ -16,6 +16,7 @@ from notemill.dsp.spectra import pitch_spectra
 from notemill.errors import UsageError
 from notemill.models.base import TrainingData, Transcriber
 from notemill.models.kernel import KernelSVM, fit_kernel_svms
+from notemill.models.shares import in_groups, sample_hours
 from notemill.models.solver import fit_svm
 from notemill.models.tied import examples, extents, tuning
 from notemill.models.tied.cascade import Cascade, Judge
@@ -26,14 +27,14 @@ _LINEAR_HOURS, _LINEAR_ROWS = 1.0, 200_000  # The linear heads have few weights,
 _LINEAR_PENALTY = 2000.0  # In the spectra's steps.
 _SCREEN_HOURS, _SCREEN_ROWS = 2.0, 600_000
 _TIMING_HOURS, _TIMING_PENALTY = 0.7, 1e5
-_HELD_HOURS, _HELD_ROWS = 1.5, 400_000
+_HELD_HOURS, _HELD_ROWS = 2.5, 600_000
 _VALIDATION_HOURS, _EXTENT_VALIDATION_HOURS = 1.0, 0.3
 _FAINT_ONSET = 0.1  # The most probability that the linear head alone gives an onset.
 _FAINT_CALIBRATION = (3.0, -1.0)
 
 
 class TiedSVM(Transcriber):
-    """Linear SVMs propose onsets, an RBF SVM judges them, and another finds where each note ends.
+    """Linear SVMs propose onsets, an RBF SVM judges them, and two more find where each note ends.
 
     `landmarks` is the size of the judge's kernel: more is slower and more accurate. `max_examples` bounds the memory
     that the workers need between them. One of `penalties` is chosen on the validation split.
@@ -86,13 +87,13 @@ class TiedSVM(Transcriber):
             KernelSVM(**self.judge_).decision_function,
             self.onset_threshold_,
             self.lag_frames_,
-            KernelSVM(**self.held_),
+            tuple(KernelSVM(**arrays) for arrays in self.held_),
         )
 
     def _fit(self, data: TrainingData) -> None:
         if all(track.positive_only for track in data.train):
             raise UsageError("Every training track is positive-only, so none shows what is no note. Add a source.")
-        validation = _sample([t for t in data.validation if not t.positive_only] or data.train, _VALIDATION_HOURS)
+        validation = sample_hours([t for t in data.validation if not t.positive_only] or data.train, _VALIDATION_HOURS)
         heads = {"sounding": examples.sounding_examples, "struck": examples.struck_examples}
         self.linear_ = np.array([self._fit_linear(data, name, gather) for name, gather in heads.items()])
         screen = self._fit_screen(data, Cascade(self.linear_))
@@ -106,10 +107,11 @@ class TiedSVM(Transcriber):
         self.judge_, self.penalty_ = judges[best].arrays(), sorted(self.penalties, reverse=True)[best]
         self.onset_threshold_, self.lag_frames_ = cascade.onset_threshold, cascade.lag_frames
 
-        held = self._fit_held(data, cascade)
-        self.held_ = held.arrays()
+        for label in ("note ends", "how note ends agree"):
+            cascade = replace(cascade, held=(*cascade.held, self._fit_held(data, cascade, label)))
+        self.held_ = [svm.arrays() for svm in cascade.held]
         (self.held_threshold_, self.start_cost_, self.end_lag_s_), self.held_calibration_ = tuning.tune_extents(
-            data.pool, _sample(validation, _EXTENT_VALIDATION_HOURS), replace(cascade, held=held), data.pedal
+            data.pool, sample_hours(validation, _EXTENT_VALIDATION_HOURS), cascade, data.pedal
         )
 
     def _fit_linear(self, data: TrainingData, name: str, gather: examples.Gather) -> Array:
@@ -133,7 +135,7 @@ class TiedSVM(Transcriber):
         return screen
 
     def _fit_timing(self, data: TrainingData, cascade: Cascade) -> Array:
-        groups = _groups(_sample(data.train, _TIMING_HOURS))
+        groups = in_groups(sample_hours(data.train, _TIMING_HOURS))
         gram, moment = data.pool.sum(examples.timing_sums, groups, cascade, data.pedal, label="Fitting onset times")
         ridge = np.diag(np.r_[np.full(len(moment) - 1, _TIMING_PENALTY), 1e-3])
         return np.asarray(np.linalg.solve(gram + ridge, moment), dtype=np.float32)
@@ -152,7 +154,7 @@ class TiedSVM(Transcriber):
             label="Fitting the onset judge",
         )
 
-    def _fit_held(self, data: TrainingData, cascade: Cascade) -> KernelSVM:
+    def _fit_held(self, data: TrainingData, cascade: Cascade, label: str) -> KernelSVM:
         parts = self._collect(
             data, partial(examples.held_examples, cascade), _HELD_ROWS, _HELD_HOURS, "Sampling held keys"
         )
@@ -163,31 +165,18 @@ class TiedSVM(Transcriber):
             n_dimensions=30,
             penalties=(1.0,),
             seed=self.seed,
-            label="Fitting note ends",
+            label=f"Fitting {label}",
         )
         return held
 
     def _collect(self, data: TrainingData, gather: examples.Gather, n_rows: int, hours: float, label: str) -> list[Any]:
         """Examples from a sample of the training tracks, left on the workers."""
-        tracks = _sample(data.train, hours)
+        tracks = sample_hours(data.train, hours)
         labelled_s = sum(track.row["labelled_s"] for track in tracks)
         rows_per_s = min(n_rows, self.max_examples) / labelled_s
-        return data.pool.keep(examples.collect, _groups(tracks), gather, rows_per_s, data.pedal, self.seed, label=label)
-
-
-def _groups(tracks: Sequence[Track]) -> list[Sequence[Track]]:
-    """Tracks dealt into groups of like length and mix. The deal depends on the corpus alone, not on the cluster."""
-    hours = sum(track.duration_s for track in tracks) / 3600
-    count = min(len(tracks), 2 * int(np.clip(hours // 4, 1, 32)))
-    by_length = sorted(tracks, key=lambda track: -track.duration_s)
-    return [sorted(by_length[first::count], key=lambda track: track.track_id) for first in range(count)]
-
-
-def _sample(tracks: Sequence[Track], hours: float) -> list[Track]:
-    """Tracks up to about so many hours. Their ids are hashes, so the order of those is a fair draw."""
-    drawn = sorted(tracks, key=lambda track: track.track_id)
-    starts_s = np.cumsum([0, *(track.duration_s for track in drawn[:-1])])
-    return [track for track, start_s in zip(drawn, starts_s, strict=True) if start_s < 3600 * hours]
+        return data.pool.keep(
+            examples.collect, in_groups(tracks), gather, rows_per_s, data.pedal, self.seed, label=label
+        )
 
 
 def _probability(margins: Array, calibration: Sequence[float], *, out: Array | None = None) -> Array:

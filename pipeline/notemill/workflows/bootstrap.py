@@ -130,7 +130,8 @@ def finish_round(plan: Plan, out: storage.Location, number: int, pool: Pool) -> 
     kept = gained or not earlier
     this = Round(number, kept, built.build_id, model.model_id, _labeller(corpus), score, to_beat, _hours(corpus))
     if kept:
-        save_model(model, model_folder(out), current=False, round=number)
+        model.lineage_["round"] = number
+        save_model(model, model_folder(out), current=False)
     # A retry may judge otherwise than the attempt before it, so the pointers are set in either case.
     current = this if kept else earlier[-1]
     manifests.make_current(corpus.store, current.build_id)

@@ -13,6 +13,7 @@ from numba import njit
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from notemill.dsp.peaks import highest_peaks
+from notemill.dsp.spectra import BINS_PER_SEMITONE
 from notemill.models.melody.salience import (
     FIRST_BIN,
     LEVEL,
@@ -30,9 +31,11 @@ from notemill.music import Array
 N_CANDIDATES = 5
 REACH = 24  # Frames each way along a contour.
 _LEAST_SALIENCE = -0.9  # Weaker peaks are not judged, unless they are the frame's best.
-_MEMORY, _STEP_COST = 0.75, 0.02
+_MEMORY, _STEP_COST = 0.75, 0.02  # Of the salience behind a cell, from frame to frame; and of a move, squared.
 _SHAPE_AT = REACH + np.array([-22, -14, -8, -4, -2, 2, 4, 8, 14, 22])
-_RIVAL_OFFSETS = np.array([-72, -57, -36, -21, -15, 15, 21, 36, 57, 72])
+_RIVAL_OFFSETS = BINS_PER_SEMITONE * np.array([-24, -19, -12, -7, -5, 5, 7, 12, 19, 24])
+_USUAL_FRAMES = 301  # What is usual is a mean over so many.
+_BAND_BINS, _N_BANDS = slice(60, 300), 6  # Broad levels, from 70 Hz to 7 kHz.
 _N_ALONG = N_HARMONICS + 3  # The taps that are averaged along the contour.
 
 
@@ -80,20 +83,20 @@ class Candidates:
         rivals = (position + 0.5).astype(np.int64)[:, None] + _RIVAL_OFFSETS
         nearby = maximum_filter1d(self.salience, 3, axis=1)[frames[:, None], rivals.clip(0, N_PITCHES - 1)]
         movement = _movement(contours, salience)
-        bands = self.planes[:, LEVEL, 60:300].reshape(len(best), 6, -1).mean(axis=2)
+        bands = self.planes[:, LEVEL, _BAND_BINS].reshape(len(best), _N_BANDS, -1).mean(axis=2)
         other = self.height[frames, (ranks == 0).astype(np.int64)]
         columns = [
-            0.6 * here,
+            here,
             averaged,
-            1.5 * np.c_[salience[:, REACH], other, uniform_filter1d(best, 301)[frames]],
+            np.c_[salience[:, REACH], other, uniform_filter1d(best, _USUAL_FRAMES)[frames]],
             salience[:, _SHAPE_AT],
-            1.5 * spans(behind),
-            2 * (level[:, _SHAPE_AT] - level[:, REACH, None]),
+            spans(behind),
+            level[:, _SHAPE_AT] - level[:, REACH, None],
             np.where((rivals >= 0) & (rivals < N_PITCHES), nearby, -1.5),
-            2 * movement,
+            movement,
             bands[frames],
-            (bands - uniform_filter1d(bands, 301, axis=0))[frames],
-            position[:, None] / 18,
+            (bands - uniform_filter1d(bands, _USUAL_FRAMES, axis=0))[frames],
+            position[:, None] / N_PITCHES,
         ]
         traits = np.c_[level[:, REACH], movement[:, 1], averaged[:, :8], averaged[:, _N_ALONG : _N_ALONG + 8]]
         return np.hstack(columns, dtype=np.float32), traits

@@ -6,12 +6,13 @@ mends octave errors, and keeps a lead that the judge has never heard from being 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
 from scipy.special import expit
 
+from notemill.dsp.spectra import BINS_PER_SEMITONE
 from notemill.models.kernel import KernelSVM
 from notemill.models.melody.candidates import REACH, Candidates, spans
 from notemill.models.melody.salience import N_PITCHES
@@ -19,6 +20,9 @@ from notemill.music import Array
 
 UNJUDGED = -1.5  # The margin of a cell with no candidate.
 WIDEST_FRAMES = 801
+_OCTAVE = 12 * BINS_PER_SEMITONE
+_NEAR_FRAMES = np.array([-12, -7, -4, -2, 2, 4, 7, 12])  # Where a note's start or end would show.
+_FAR_FRAMES = np.array([-70, -40, 40, 70])  # Where the notes before and after would.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,14 @@ class Verdicts:
     traits: Array
     margins: Array
 
+    @property
+    def positions(self) -> Array:
+        return self.contours[:, REACH]
+
+    @property
+    def cells(self) -> Array:
+        return (self.positions + 0.5).astype(np.int64)
+
 
 def judge_all(candidates: Candidates, judge: KernelSVM) -> Verdicts:
     frames, ranks = np.nonzero(candidates.worth_judging)
@@ -40,56 +52,80 @@ def judge_all(candidates: Candidates, judge: KernelSVM) -> Verdicts:
 
 
 def context_rows(candidates: Candidates, verdicts: Verdicts) -> Array:
-    frames, margins = verdicts.frames, verdicts.margins.clip(UNJUDGED, 2)
-    n_frames, position = len(candidates.position), verdicts.contours[:, REACH]
-    cells = (position + 0.5).astype(np.int64)
-    by_cell = np.full((n_frames, N_PITCHES), UNJUDGED, dtype=np.float32)
-    by_cell[frames, cells] = margins
+    verdicts = replace(verdicts, margins=verdicts.margins.clip(UNJUDGED, 2))
+    by_cell = np.full((len(candidates.position), N_PITCHES), UNJUDGED, dtype=np.float32)
+    by_cell[verdicts.frames, verdicts.cells] = verdicts.margins
     best = by_cell.max(axis=1)
-    by_rank = np.full(candidates.position.shape, UNJUDGED, dtype=np.float32)
-    by_rank[frames, verdicts.ranks] = margins
-    runner_up = np.sort(by_rank, axis=1)[:, -2]
-    by_cell = maximum_filter1d(by_cell, 3, axis=1)
-    along = candidates.along(by_cell, frames, verdicts.contours)
-    behind = candidates.along(by_cell - best[:, None], frames, verdicts.contours)
-    sure = expit(4 * margins) * (margins == best[frames])
-
-    def usual(values: Array, width: int) -> Array:
-        """The mean of the candidates' values over the surest frames around each row."""
-        sums = np.zeros((n_frames, values.shape[1] + 1))
-        winners = sure > 0
-        sums[frames[winners]] = np.c_[values[winners], np.ones(winners.sum())] * sure[winners, None]
-        sums = _blurred(sums, width)[frames]
-        return sums[:, :-1] / (sums[:, -1:] + 1e-9)
-
-    unlike = verdicts.traits - usual(verdicts.traits, WIDEST_FRAMES)
-    heard = np.zeros((n_frames, N_PITCHES), dtype=np.float32)
-    heard[frames, cells] = sure
-    # The lead's recent pitches, less this very note's, so that a wrong note cannot vouch for itself.
-    others = np.maximum(_blurred(heard, WIDEST_FRAMES) * WIDEST_FRAMES - _blurred(heard, 61) * 61, 0)
-    others = gaussian_filter1d(others / (others.sum(axis=1, keepdims=True) + 1), 5, axis=1)
-    octaves = (cells[:, None] + np.array([-36, 0, 36])).clip(0, N_PITCHES - 1)
     columns = [
-        2 * np.c_[margins, np.where(margins == best[frames], runner_up[frames], best[frames])],
-        1.5 * spans(along),
-        spans(behind),
-        np.c_[along.max(axis=1), along[:, REACH - 1], along[:, REACH + 1]],
-        by_cell[frames[:, None], octaves[:, ::2]],
-        np.stack([_blurred(best, width)[frames] for width in (21, 101, WIDEST_FRAMES)], axis=1),
-        2 * usual(np.c_[margins, candidates.height[frames, verdicts.ranks]], WIDEST_FRAMES),
-        *((position[:, None] - usual(position[:, None], width)) / 24 for width in (61, 201, WIDEST_FRAMES)),
-        8 * np.sqrt(others[frames[:, None], octaves]),
-        2 * np.c_[unlike[:, :2], verdicts.traits[:, :2], unlike[:, 2:10].std(axis=1), unlike[:, 10:].mean(axis=1)],
-        2 * (verdicts.traits[:, :1] - usual(verdicts.traits[:, :1], 101)),
-        np.c_[candidates.height[frames, verdicts.ranks], position / 48],
+        *_margins_around(candidates, verdicts, maximum_filter1d(by_cell, 3, axis=1), best),
+        *_likeness_to_lead(candidates, verdicts, best),
+        np.c_[candidates.height[verdicts.frames, verdicts.ranks], verdicts.positions / _OCTAVE],
+        verdicts.traits,
     ]
     return np.hstack(columns, dtype=np.float32)
 
 
+def _margins_around(candidates: Candidates, verdicts: Verdicts, by_cell: Array, best: Array) -> list[Array]:
+    """The margins along each candidate's contour, at its octaves, and of the best candidates before and after."""
+    frames, margins, cells = verdicts.frames, verdicts.margins, verdicts.cells
+    by_rank = np.full(candidates.position.shape, UNJUDGED, dtype=np.float32)
+    by_rank[frames, verdicts.ranks] = margins
+    runner_up = np.sort(by_rank, axis=1)[:, -2]
+    along = candidates.along(by_cell, frames, verdicts.contours)
+    near, far = ((frames[:, None] + later).clip(0, len(best) - 1) for later in (_NEAR_FRAMES, _FAR_FRAMES))
+    return [
+        np.c_[margins, np.where(margins == best[frames], runner_up[frames], best[frames]), along.max(axis=1)],
+        spans(along),
+        spans(candidates.along(by_cell - best[:, None], frames, verdicts.contours)),
+        along[:, REACH + np.r_[-1, 1, _NEAR_FRAMES]],
+        by_cell[frames[:, None], _octaves(cells)[:, ::2]],
+        uniform_filter1d(maximum_filter1d(by_cell, 3, axis=1), 21, axis=0)[far, cells[:, None]],
+        best[near],
+        uniform_filter1d(best, 21)[far],
+        np.stack([_blurred(best, width)[frames] for width in (21, 101, WIDEST_FRAMES)], axis=1),
+    ]
+
+
+def _likeness_to_lead(candidates: Candidates, verdicts: Verdicts, best: Array) -> list[Array]:
+    """How each candidate differs from the surest frames around it, in margin, register, level and timbre."""
+    frames, margins, positions = verdicts.frames, verdicts.margins, verdicts.positions[:, None]
+    sure = expit(4 * margins) * (margins == best[frames])
+    winners = sure > 0
+
+    def usual(values: Array, width: int) -> Array:
+        sums = np.zeros((len(best), values.shape[1] + 1))
+        sums[frames[winners]] = np.c_[values[winners], np.ones(winners.sum())] * sure[winners, None]
+        sums = _blurred(sums, width)[frames]
+        return sums[:, :-1] / (sums[:, -1:] + 1e-9)
+
+    heard = np.zeros((len(best), N_PITCHES), dtype=np.float32)
+    heard[frames, verdicts.cells] = sure
+    # The lead's recent pitches, less this very note's, so that a wrong note cannot vouch for itself.
+    others = np.maximum(_blurred(heard, WIDEST_FRAMES) * WIDEST_FRAMES - _blurred(heard, 61) * 61, 0)
+    others = gaussian_filter1d(others / (others.sum(axis=1, keepdims=True) + 1), 5, axis=1)
+    level_and_speed, partials, peaks = np.split(
+        verdicts.traits - usual(verdicts.traits, WIDEST_FRAMES), [2, 10], axis=1
+    )
+    level = verdicts.traits[:, :1]
+    return [
+        usual(np.c_[margins, candidates.height[frames, verdicts.ranks]], WIDEST_FRAMES),
+        *((positions - usual(positions, width)) / _OCTAVE for width in (61, 201, WIDEST_FRAMES)),
+        np.sqrt(others[frames[:, None], _octaves(verdicts.cells)]),
+        np.c_[level_and_speed, partials.std(axis=1), peaks.mean(axis=1), level - usual(level, 101)],
+    ]
+
+
+def _octaves(cells: Array) -> Array:
+    """Each cell between the cells an octave under and over it."""
+    return (cells[:, None] + _OCTAVE * np.array([-1, 0, 1])).clip(0, N_PITCHES - 1)
+
+
 def _blurred(by_frame: Array, width: int) -> Array:
     """A triangular mean that reaches `width` frames either way."""
-    once = uniform_filter1d(by_frame, width, axis=0, mode="constant")
-    inside = uniform_filter1d(
-        uniform_filter1d(np.ones(len(by_frame), dtype=np.float32), width, mode="constant"), width, mode="constant"
-    )
-    return (uniform_filter1d(once, width, axis=0, mode="constant").T / inside).T
+
+    def twice(values: Array) -> Array:
+        return uniform_filter1d(
+            uniform_filter1d(values, width, axis=0, mode="constant"), width, axis=0, mode="constant"
+        )
+
+    return (twice(by_frame).T / twice(np.ones(len(by_frame), dtype=np.float32))).T

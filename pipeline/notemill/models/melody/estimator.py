@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
@@ -14,13 +16,12 @@ from notemill.corpus.track import Track
 from notemill.dsp.f0_notes import notes_of_f0
 from notemill.dsp.spectra import pitch_spectra
 from notemill.dsp.viterbi import candidate_viterbi, two_state_viterbi
-from notemill.errors import UsageError
-from notemill.keys import key_of
 from notemill.models.base import TrainingData, Transcriber
 from notemill.models.kernel import KernelSVM, fit_kernel_svms
 from notemill.models.melody import examples, salience
 from notemill.models.melody.candidates import N_CANDIDATES, Candidates
 from notemill.models.melody.context import WIDEST_FRAMES, context_rows, judge_all
+from notemill.models.shares import in_groups, sample_hours
 from notemill.models.solver import fit_svm
 from notemill.music import LOWEST_PITCH, N_KEYS, Array, Posteriors, midi_to_hz, to_frames
 
@@ -30,20 +31,20 @@ _COST_PER_SEMITONE, _LEAP_COST = 0.5, 3.0
 _THRESHOLDS = np.arange(-0.8, 0.25, 0.1)
 _SWITCH_COSTS = (0.5, 1.5, 4.0)
 _MARGIN_TO_LOG_ODDS = 3.0
-_SALIENCE_S, _CONTEXT_S = 1800, 4800  # Enough audio for the two small stages.
+_JUDGE_PENALTY = 0.5
+_SALIENCE_HOURS, _CONTEXT_HOURS = 0.5, 2.5  # Enough audio for the two small stages.
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class MelodySVM(Transcriber):
-    """`landmarks` sizes the main kernel SVM, which trains on about `max_rows` candidates at a ridge of `penalty`."""
+    """`landmarks` sizes the main kernel SVM, which trains on about `max_examples` candidates."""
 
     task = "melody"
     feature_sets = ("spectra",)
     hears_one_note = True
 
-    landmarks: int = 600
-    max_rows: int = 800_000
-    penalty: float = 0.5
+    landmarks: Annotated[int, Field(ge=20, le=6000)] = 600
+    max_examples: Annotated[int, Field(ge=1000)] = 1_500_000
     seed: int = 0
 
     def hear(self, audio: Array) -> Posteriors:
@@ -53,36 +54,33 @@ class MelodySVM(Transcriber):
         return self._hear(track.features())
 
     def _fit(self, data: TrainingData) -> None:
-        if self.landmarks < 10 or self.max_rows < 1000 or self.penalty <= 0:
-            raise UsageError("[train] needs landmarks of at least 10, max_rows of at least 1000 and a penalty above 0.")
-        pool = data.pool
-        tracks = sorted(data.train, key=lambda track: key_of(self.seed, track.track_id))
-        parts = pool.keep(examples.for_salience, _batches(tracks, _SALIENCE_S), self.seed, label="Gathering pitches")
+        pool, groups = data.pool, in_groups(sample_hours(data.train, _SALIENCE_HOURS))
+        parts = pool.keep(examples.for_salience, groups, self.seed, label="Gathering pitches")
         weights = fit_svm(pool, parts, n_features=salience.N_FEATURES, penalty=10.0, tolerance=1e-4)
         self.salience_ = weights.astype(np.float32)
         scoring = salience.scoring_matrix(self.salience_)
 
-        per_frame = self.max_rows / sum(track.n_frames for track in tracks)
+        per_frame = self.max_examples / sum(track.n_frames for track in data.train)
         parts = pool.keep(
-            examples.for_judge, _batches(tracks), scoring, per_frame, self.seed, label="Gathering candidates"
+            examples.for_judge, in_groups(data.train), scoring, per_frame, self.seed, label="Gathering candidates"
         )
         (judge,) = fit_kernel_svms(
             pool,
             parts,
             n_landmarks=self.landmarks,
-            penalties=(self.penalty,),
+            penalties=(_JUDGE_PENALTY,),
             seed=self.seed,
             label="Training the judge",
         )
         self.judge_ = judge.arrays()
 
-        batches = _batches(tracks, _CONTEXT_S)
-        parts = pool.keep(examples.for_context, batches, scoring, judge, self.seed, label="Gathering context")
+        groups = in_groups(sample_hours(data.train, _CONTEXT_HOURS))
+        parts = pool.keep(examples.for_context, groups, scoring, judge, self.seed, label="Gathering context")
         (second,) = fit_kernel_svms(
             pool,
             parts,
-            n_landmarks=self.landmarks // 3,
-            n_dimensions=24,
+            n_landmarks=self.landmarks // 2,
+            n_dimensions=30,
             penalties=(1.0,),
             seed=self.seed,
             label="Training on context",
@@ -136,11 +134,3 @@ class MelodySVM(Transcriber):
         line = pitch[chosen]
         steadied = gaussian_filter1d(line, 1)  # It takes out jitter, but must not round off a leap.
         return np.where(np.abs(steadied - line) < 0.4, steadied, line) * heard, np.where(heard, margins[chosen], _NEVER)
-
-
-def _batches(tracks: Sequence[Track], limit_s: float = np.inf) -> list[list[Track]]:
-    """The first `limit_s` of the tracks, in batches that do not depend on the number of workers."""
-    starts_s = np.cumsum([0, *(track.duration_s for track in tracks[:-1])])
-    chosen = [track for track, start_s in zip(tracks, starts_s, strict=True) if start_s < limit_s]
-    n_batches = int(np.clip(sum(track.duration_s for track in chosen) // 1200, 2, 64))
-    return [chosen[first::n_batches] for first in range(min(n_batches, len(chosen)))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _PIECE_FRAMES = 12_000
 _RIGHT_SEMITONES, _WRONG_SEMITONES = 0.6, 1.0  # Candidates in between are not trained on.
 _RIVAL_POSITIONS = np.array([-57, -36, -36, -21, -3, -2, 2, 3, 21, 36, 36, 57])
 _SALIENCE_SHARE, _CONTEXT_SHARE = 0.15, 0.4
+_LEAST_SURENESS = 0.6
 
 
 def melody_of(track: Track) -> tuple[Array, Array]:
@@ -69,6 +71,9 @@ def for_context(tracks: Sequence[Track], scoring: tuple[Array, Array], judge: Ke
     for spectra, truth, labelled in _pieces(tracks):
         candidates = Candidates.of(spectra, *scoring)
         verdicts = judge_all(candidates, judge)
+        # The judge has trained on these tracks. It will be less sure of new music, and this stage must allow for that.
+        doubted = (verdicts.margins + 1) * np.float32(rng.uniform(_LEAST_SURENESS, 1)) - 1
+        verdicts = replace(verdicts, margins=doubted)
         is_right, usable = _targets(candidates, verdicts.frames, verdicts.ranks, truth, labelled)
         interest = usable * np.where(is_right, 1, np.interp(verdicts.margins, (-1, -0.5), (0.1, 1)))
         drawn = rng.random(len(interest)) < _CONTEXT_SHARE * interest

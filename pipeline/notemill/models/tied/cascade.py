@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from notemill.models.kernel import KernelSVM
-from notemill.models.tied import extents
+from notemill.models.tied.agreement import agreement_rows
 from notemill.models.tied.context import context_rows
-from notemill.models.tied.extents import Onsets
-from notemill.models.tied.proposals import Proposals
+from notemill.models.tied.held import STRIDE_FRAMES, Cells, between_rows
+from notemill.models.tied.proposals import Onsets, Proposals
 from notemill.music import N_KEYS, Array
 
 _BLOCK_FRAMES = 9_000
-_MARGIN_FRAMES = 480  # More than any stage looks back or ahead.
+_MARGIN_FRAMES = 480  # More than any one stage looks back or ahead.
 _SCREEN_FLOOR = -0.92
 _MOST_RETIMING_FRAMES = 5
 _QUICKEST_REPEAT_FRAMES = 5.5
@@ -25,11 +25,19 @@ Judge = Callable[[Array], Array]
 def blocks(n_frames: int) -> Iterator[tuple[slice, slice]]:
     """Overlapping slices of a track, which bound memory, and the part of each that is its own."""
     count = max(1, round(n_frames / _BLOCK_FRAMES))
-    length = extents.STRIDE_FRAMES * -(-n_frames // (count * extents.STRIDE_FRAMES))
+    length = STRIDE_FRAMES * -(-n_frames // (count * STRIDE_FRAMES))
     for first in range(0, n_frames, max(length, 1)):
         start = max(first - _MARGIN_FRAMES, 0)
         last = min(first + length, n_frames)
         yield slice(start, min(last + _MARGIN_FRAMES, n_frames)), slice(first - start, last - start)
+
+
+def held_rows(cells: Cells, earlier: Sequence[KernelSVM]) -> Array:
+    """What the held SVM that follows the `earlier` ones sees."""
+    rows = cells.rows()
+    for svm in earlier:
+        rows = agreement_rows(cells, cells.on_grid(svm.decision_function(rows)))
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,7 @@ class Cascade:
     judge: Judge | None = None
     onset_threshold: float = 0.0
     lag_frames: float = 0.0
-    held: KernelSVM | None = None
+    held: tuple[KernelSVM, ...] = ()  # The second sees the first's verdicts.
 
     def propose(self, spectra: Array) -> Proposals:
         return Proposals.of(spectra, self.linear)
@@ -86,8 +94,8 @@ class Cascade:
             parts.append((mine.times_in_frames + block.start, mine.keys, mine.margins))
             struck[block][own] = proposals.struck[own]
             if self.held:
-                frames, keys, rows = extents.held_rows(proposals, self.accepted(onsets))
-                grid = extents.on_grid(proposals.canvas.n_frames, frames, keys, self.held.decision_function(rows))
-                grids.append(grid[own.start // extents.STRIDE_FRAMES : -(-own.stop // extents.STRIDE_FRAMES)])
-        held = extents.between_rows(np.concatenate(grids), len(spectra)) if grids else np.zeros(0)
+                cells = Cells.of(proposals, self.accepted(onsets))
+                grid = cells.on_grid(self.held[-1].decision_function(held_rows(cells, self.held[:-1])))
+                grids.append(grid[own.start // STRIDE_FRAMES : -(-own.stop // STRIDE_FRAMES)])
+        held = between_rows(np.concatenate(grids), len(spectra)) if grids else np.zeros(0)
         return Onsets(*map(np.concatenate, zip(*parts, strict=True))), struck, held

@@ -10,9 +10,9 @@ import numpy as np
 from notemill.corpus.track import Track
 from notemill.keys import rng_of
 from notemill.models.solver import Examples
-from notemill.models.tied import extents
 from notemill.models.tied.canvas import Canvas
-from notemill.models.tied.cascade import Cascade, blocks
+from notemill.models.tied.cascade import Cascade, blocks, held_rows
+from notemill.models.tied.held import Cells
 from notemill.models.tied.proposals import LINEAR_TAPS
 from notemill.music import FRAMES_PER_S, LOWEST_PITCH, N_KEYS, PIANO_PITCHES, Array, Notes, to_frames
 
@@ -117,8 +117,9 @@ def timing_sums(tracks: Sequence[Track], cascade: Cascade, pedal: bool) -> tuple
 
 def held_examples(cascade: Cascade, block: Block, count: int, rng: np.random.Generator) -> Examples:
     proposals = cascade.propose(block.spectra)
-    frames, keys, rows = extents.held_rows(proposals, cascade.accepted(cascade.judged(proposals)))
-    examples = block.examples(rows, frames, np.where(block.roll(pedal=block.pedal)[frames, keys], 1, -1))
+    cells = Cells.of(proposals, cascade.accepted(cascade.judged(proposals)))
+    signs = np.where(block.roll(pedal=block.pedal)[cells.frames, cells.keys], 1, -1)
+    examples = block.examples(held_rows(cells, cascade.held), cells.frames, signs)
     return _thinned(examples, np.ones(len(examples)), count, rng)
 
 

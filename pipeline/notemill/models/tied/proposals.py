@@ -78,6 +78,22 @@ class Proposals:
         return np.asarray(self.frames + 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-6))
 
 
+@dataclass(frozen=True, eq=False)
+class Onsets:
+    """Proposals with a later stage's times and margins."""
+
+    times_in_frames: Array
+    keys: Array
+    margins: Array
+
+    def __getitem__(self, rows: Array) -> Onsets:
+        return Onsets(self.times_in_frames[rows], self.keys[rows], self.margins[rows])
+
+    @property
+    def frames(self) -> Array:
+        return np.rint(self.times_in_frames).astype(np.int64)
+
+
 @njit(cache=True, nogil=True)
 def _peaks(scores: Array, floor: float) -> Array:
     """Flat indices of the scores above `floor` that top their key's others within PEAK_FRAMES. Of equals, the first."""

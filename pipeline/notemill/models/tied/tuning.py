@@ -17,9 +17,9 @@ from notemill.music import FRAMES_PER_S, LOWEST_PITCH, Array, Notes, to_frames
 from notemill.pool import Pool
 
 _ONSET_THRESHOLDS = np.arange(-0.8, 0.61, 0.05)
-_HELD_THRESHOLDS = (-0.75, -0.6, -0.45, -0.3, -0.15, 0.0, 0.15)
+_HELD_THRESHOLDS = (-0.9, -0.75, -0.6, -0.45, -0.3, -0.15, 0.0, 0.15)
 _START_COSTS = (1e9, 30.0, 12.0, 4.0)
-_END_LAGS_S = (0.0, 0.02, 0.04, 0.07)
+_END_LAGS_S = (0.0, 0.02, 0.04, 0.07, 0.1)
 _CALIBRATION_CELLS = 5_000
 _MOST_LAG_FRAMES = 1.5
 
