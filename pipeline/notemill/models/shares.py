@@ -15,7 +15,7 @@ _MOST_GROUPS = 64
 def first_hours(tracks: Sequence[Track], hours: float) -> list[Track]:
     """The tracks, in the order given, that begin within so many hours."""
     starts_s = np.cumsum([0, *(track.duration_s for track in tracks[:-1])])
-    return list(tracks[: np.searchsorted(starts_s, 3600 * hours)])
+    return list(tracks[: int(np.searchsorted(starts_s, 3600 * hours))])
 
 
 def sample_hours(tracks: Sequence[Track], hours: float) -> list[Track]:
