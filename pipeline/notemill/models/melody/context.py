@@ -1,4 +1,4 @@
-"""What the third stage sees: the judge's verdicts around each candidate, and how it compares with the song's lead.
+"""What the context stages see: the verdicts around each candidate, and how it compares with the song's lead.
 
 The surest frames of the last and next few seconds show the lead's register, level and timbre. Measuring against those
 mends octave errors, and keeps a lead that the judge has never heard from being called unvoiced throughout.
@@ -6,6 +6,7 @@ mends octave errors, and keeps a lead that the judge has never heard from being 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +34,7 @@ class Verdicts:
     ranks: Array
     contours: Array
     traits: Array
+    places: Array  # In the judge's learnt projection, where like sounds lie close.
     margins: Array
 
     @property
@@ -48,7 +50,14 @@ def judge_all(candidates: Candidates, judge: KernelSVM) -> Verdicts:
     frames, ranks = np.nonzero(candidates.worth_judging)
     contours = candidates.contours(frames, ranks)
     rows, traits = candidates.describe(frames, ranks, contours)
-    return Verdicts(frames, ranks, contours, traits, judge.decision_function(rows))
+    return Verdicts(frames, ranks, contours, traits, judge.project(rows), judge.decision_function(rows))
+
+
+def reconsidered(candidates: Candidates, verdicts: Verdicts, context: Sequence[KernelSVM]) -> Verdicts:
+    """Each SVM in turn gives new margins, from those of the one before."""
+    for svm in context:
+        verdicts = replace(verdicts, margins=svm.decision_function(context_rows(candidates, verdicts)))
+    return verdicts
 
 
 def context_rows(candidates: Candidates, verdicts: Verdicts) -> Array:
@@ -61,6 +70,7 @@ def context_rows(candidates: Candidates, verdicts: Verdicts) -> Array:
         *_likeness_to_lead(candidates, verdicts, best),
         np.c_[candidates.height[verdicts.frames, verdicts.ranks], verdicts.positions / _OCTAVE],
         verdicts.traits,
+        verdicts.places,
     ]
     return np.hstack(columns, dtype=np.float32)
 
@@ -93,10 +103,10 @@ def _likeness_to_lead(candidates: Candidates, verdicts: Verdicts, best: Array) -
     winners = sure > 0
 
     def usual(values: Array, width: int) -> Array:
-        sums = np.zeros((len(best), values.shape[1] + 1))
+        sums = np.zeros((len(best), values.shape[1] + 1), dtype=np.float32)
         sums[frames[winners]] = np.c_[values[winners], np.ones(winners.sum())] * sure[winners, None]
         sums = _blurred(sums, width)[frames]
-        return sums[:, :-1] / (sums[:, -1:] + 1e-9)
+        return sums[:, :-1] / (sums[:, -1:] + 1e-6)
 
     heard = np.zeros((len(best), N_PITCHES), dtype=np.float32)
     heard[frames, verdicts.cells] = sure
@@ -106,8 +116,9 @@ def _likeness_to_lead(candidates: Candidates, verdicts: Verdicts, best: Array) -
     level_and_speed, partials, peaks = np.split(
         verdicts.traits - usual(verdicts.traits, WIDEST_FRAMES), [2, 10], axis=1
     )
-    level = verdicts.traits[:, :1]
+    level, away = verdicts.traits[:, :1], verdicts.places - usual(verdicts.places, WIDEST_FRAMES)
     return [
+        np.c_[away, np.linalg.norm(away, axis=1)],
         usual(np.c_[margins, candidates.height[frames, verdicts.ranks]], WIDEST_FRAMES),
         *((positions - usual(positions, width)) / _OCTAVE for width in (61, 201, WIDEST_FRAMES)),
         np.sqrt(others[frames[:, None], _octaves(verdicts.cells)]),

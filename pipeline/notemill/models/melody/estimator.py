@@ -1,4 +1,4 @@
-"""The melody model: a linear SVM proposes pitches, two kernel SVMs judge them, and Viterbi picks one a frame."""
+"""The melody model: a linear SVM proposes pitches, kernel SVMs judge them, and Viterbi picks one a frame."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from notemill.models.base import TrainingData, Transcriber
 from notemill.models.kernel import KernelSVM, fit_kernel_svms
 from notemill.models.melody import examples, salience
 from notemill.models.melody.candidates import N_CANDIDATES, Candidates
-from notemill.models.melody.context import WIDEST_FRAMES, context_rows, judge_all
+from notemill.models.melody.context import WIDEST_FRAMES, judge_all, reconsidered
 from notemill.models.shares import in_groups, sample_hours
 from notemill.models.solver import fit_svm
 from notemill.music import LOWEST_PITCH, N_KEYS, Array, Posteriors, midi_to_hz, to_frames
@@ -32,7 +32,9 @@ _THRESHOLDS = np.arange(-0.8, 0.25, 0.1)
 _SWITCH_COSTS = (0.5, 1.5, 4.0)
 _MARGIN_TO_LOG_ODDS = 3.0
 _JUDGE_PENALTY = 0.5
-_SALIENCE_HOURS, _CONTEXT_HOURS = 0.5, 2.5  # Enough audio for the two small stages.
+_SALIENCE_HOURS, _CONTEXT_HOURS = 0.5, 2.5  # Enough audio for each small stage.
+_N_CONTEXT_SVMS = 2
+_OVERLAP_FRAMES = _N_CONTEXT_SVMS * WIDEST_FRAMES  # Of blocks: as far as the context reaches.
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -74,18 +76,24 @@ class MelodySVM(Transcriber):
         )
         self.judge_ = judge.arrays()
 
-        groups = in_groups(sample_hours(data.train, _CONTEXT_HOURS))
-        parts = pool.keep(examples.for_context, groups, scoring, judge, self.seed, label="Gathering context")
-        (second,) = fit_kernel_svms(
-            pool,
-            parts,
-            n_landmarks=self.landmarks // 2,
-            n_dimensions=30,
-            penalties=(1.0,),
-            seed=self.seed,
-            label="Training on context",
-        )
-        self.context_ = second.arrays()
+        # Each learns on tracks of its own, where the one before it errs as it will on new music.
+        tracks = sample_hours(data.train, _N_CONTEXT_SVMS * _CONTEXT_HOURS)
+        context: list[KernelSVM] = []
+        for turn in range(_N_CONTEXT_SVMS):
+            groups = in_groups(tracks[turn::_N_CONTEXT_SVMS] or tracks)
+            parts = pool.keep(
+                examples.for_context, groups, scoring, judge, tuple(context), self.seed, label="Gathering context"
+            )
+            context += fit_kernel_svms(
+                pool,
+                parts,
+                n_landmarks=self.landmarks // 2,
+                n_dimensions=46,
+                penalties=(1.0,),
+                seed=self.seed,
+                label="Training on context",
+            )
+        self.context_ = [svm.arrays() for svm in context]
 
         settings = list(product(_THRESHOLDS.round(2).tolist(), _SWITCH_COSTS))
         (totals,) = pool.sum(self._accuracies, data.validation, settings, label="Tuning voicing")
@@ -116,17 +124,14 @@ class MelodySVM(Transcriber):
         """The likeliest pitch of each frame, 0 in silence, and its margin."""
         pitch = np.zeros((len(spectra), N_CANDIDATES), dtype=np.float32)
         margins = np.full_like(pitch, _NEVER)
-        scoring, judge, second = (
-            salience.scoring_matrix(self.salience_),
-            KernelSVM(**self.judge_),
-            KernelSVM(**self.context_),
-        )
+        scoring, judge = salience.scoring_matrix(self.salience_), KernelSVM(**self.judge_)
+        context = [KernelSVM(**arrays) for arrays in self.context_]
         for first in range(0, len(spectra), _BLOCK_FRAMES):
-            start = max(0, first - WIDEST_FRAMES)  # Blocks overlap by as much as the context reaches.
-            candidates = Candidates.of(spectra[start : first + _BLOCK_FRAMES + WIDEST_FRAMES], *scoring)
-            verdicts = judge_all(candidates, judge)
+            start = max(0, first - _OVERLAP_FRAMES)
+            candidates = Candidates.of(spectra[start : first + _BLOCK_FRAMES + _OVERLAP_FRAMES], *scoring)
+            verdicts = reconsidered(candidates, judge_all(candidates, judge), context)
             found = np.full_like(candidates.height, _NEVER)
-            found[verdicts.frames, verdicts.ranks] = second.decision_function(context_rows(candidates, verdicts))
+            found[verdicts.frames, verdicts.ranks] = verdicts.margins
             block, own = slice(first, first + _BLOCK_FRAMES), slice(first - start, first - start + _BLOCK_FRAMES)
             pitch[block], margins[block] = candidates.pitch[own], found[own]
         chosen = np.arange(len(pitch)), candidate_viterbi(pitch, margins, _COST_PER_SEMITONE, _LEAP_COST)

@@ -13,14 +13,14 @@ from notemill.keys import rng_of
 from notemill.models.kernel import KernelSVM
 from notemill.models.melody import salience
 from notemill.models.melody.candidates import Candidates
-from notemill.models.melody.context import context_rows, judge_all
+from notemill.models.melody.context import context_rows, judge_all, reconsidered
 from notemill.models.solver import Examples
 from notemill.music import Array, hz_to_midi
 
 _PIECE_FRAMES = 12_000
 _RIGHT_SEMITONES, _WRONG_SEMITONES = 0.6, 1.0  # Candidates in between are not trained on.
 _RIVAL_POSITIONS = np.array([-57, -36, -36, -21, -3, -2, 2, 3, 21, 36, 36, 57])
-_SALIENCE_SHARE, _CONTEXT_SHARE = 0.15, 0.4
+_SALIENCE_SHARE, _CONTEXT_SHARE = 0.15, 0.3
 _LEAST_SURENESS = 0.6
 
 
@@ -66,14 +66,17 @@ def for_judge(tracks: Sequence[Track], scoring: tuple[Array, Array], rows_per_fr
     return _shuffled(found, rng)
 
 
-def for_context(tracks: Sequence[Track], scoring: tuple[Array, Array], judge: KernelSVM, seed: int) -> Examples:
+def for_context(
+    tracks: Sequence[Track], scoring: tuple[Array, Array], judge: KernelSVM, earlier: Sequence[KernelSVM], seed: int
+) -> Examples:
+    """For the context SVM that follows the `earlier` ones."""
     rng, found = rng_of(seed, tracks[0].track_id, "context"), []
     for spectra, truth, labelled in _pieces(tracks):
         candidates = Candidates.of(spectra, *scoring)
         verdicts = judge_all(candidates, judge)
         # The judge has trained on these tracks. It will be less sure of new music, and this stage must allow for that.
         doubted = (verdicts.margins + 1) * np.float32(rng.uniform(_LEAST_SURENESS, 1)) - 1
-        verdicts = replace(verdicts, margins=doubted)
+        verdicts = reconsidered(candidates, replace(verdicts, margins=doubted), earlier)
         is_right, usable = _targets(candidates, verdicts.frames, verdicts.ranks, truth, labelled)
         interest = usable * np.where(is_right, 1, np.interp(verdicts.margins, (-1, -0.5), (0.1, 1)))
         drawn = rng.random(len(interest)) < _CONTEXT_SHARE * interest

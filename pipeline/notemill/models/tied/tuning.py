@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from notemill.corpus.track import Track
 from notemill.models.scoring import f1
@@ -38,10 +39,7 @@ def tune_onsets(
     """The best judge's index, the cascade with it and its threshold and lag, and its (slope, bias) to log-odds."""
     trials = [pool.map(_judge_track, tracks, replace(cascade, judge=judge)) for judge in judges]
     curves = np.array([np.mean([_f1_curve(track) for track in trial], axis=0) for trial in trials])
-    # Neighbouring thresholds vote, so that a chance spike on a small split does not win.
-    padded = np.pad(curves, ((0, 0), (2, 2)), mode="edge")
-    smooth = sum(weight * padded[:, i : i + curves.shape[1]] for i, weight in enumerate((1, 2, 3, 2, 1)))
-    best, threshold = (int(i) for i in np.unravel_index(np.argmax(smooth), curves.shape))
+    best, threshold = _best_by_vote(curves, (1, 2, 3, 2, 1), axis=1)
     lags = np.concatenate([track.lags_frames for track in trials[best]])
     lag = np.clip(cascade.lag_frames + (np.median(lags) if len(lags) else 0), -_MOST_LAG_FRAMES, _MOST_LAG_FRAMES)
     tuned = replace(
@@ -56,7 +54,9 @@ def tune_extents(
 ) -> tuple[tuple[float, float, float], list[float]]:
     """The held threshold, start cost and end lag with the best sum of frame and onset F1, and the calibration."""
     scores, margins, truths = zip(*pool.map(_score_extents, tracks, cascade, pedal), strict=True)
-    best = list(product(_HELD_THRESHOLDS, _START_COSTS, _END_LAGS_S))[int(np.argmax(np.mean(scores, axis=0)))]
+    grids = _HELD_THRESHOLDS, _START_COSTS, _END_LAGS_S
+    threshold, cost, lag = _best_by_vote(np.mean(scores, axis=0).reshape([*map(len, grids)]), (1, 2, 1), axis=0)
+    best = _HELD_THRESHOLDS[threshold], _START_COSTS[cost], _END_LAGS_S[lag]
     return best, platt(np.concatenate(margins), np.concatenate(truths))
 
 
@@ -67,6 +67,12 @@ def platt(margins: Array, truths: Array) -> list[float]:
     x, y = np.r_[margins, -1, -0.1, 0.1, 1], np.r_[truths, False, True, False, True]
     fitted = LogisticRegression(C=10).fit(x[:, None], y)
     return [float(fitted.coef_[0, 0]), float(fitted.intercept_[0])]
+
+
+def _best_by_vote(scores: Array, votes: Sequence[int], *, axis: int) -> list[int]:
+    """Where scores peak once neighbouring thresholds vote, so that a chance spike on a small split does not win."""
+    voted = correlate1d(scores, votes, axis=axis, mode="nearest")
+    return [int(index) for index in np.unravel_index(np.argmax(voted), voted.shape)]
 
 
 def _attacks(track: Track, labelled: Array) -> Notes:
