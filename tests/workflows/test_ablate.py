@@ -14,6 +14,7 @@ RECIPE = f"""
 [augment]
 pitch_shift_semitones = 0
 detune = 0.0
+key_noise = 0.0
 room = 1.0
 microphone = 0.0
 noise = 0.0
