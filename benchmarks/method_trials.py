@@ -132,6 +132,8 @@ def notes_right(model, files: dict[Path, Path]) -> np.ndarray:
     found = []
     for audio, truth in files.items():
         onsets_s, ends_s, pitches = np.loadtxt(truth).T
-        named = model.classify(notemill.read_audio(audio), onsets_s, np.minimum(ends_s, np.r_[onsets_s[1:], np.inf]))
+        # A few leads have chords, so the next onset is the next later one.
+        next_onsets_s = np.r_[onsets_s, np.inf][np.searchsorted(onsets_s, onsets_s, side="right")]
+        named = model.classify(notemill.read_audio(audio), onsets_s, np.minimum(ends_s, next_onsets_s))
         found.append(100 * np.mean(named == pitches))
     return np.array(found)

@@ -45,6 +45,23 @@ def test_blocks_leave_no_seams(model, monkeypatch):
     assert melody_scores(whole, model.hear(audio).f0_hz)["overall"] > 0.995
 
 
+def test_a_faint_passage_is_an_interlude_beside_a_sure_lead_and_the_lead_where_there_is_none():
+    rest, faint, sure = np.full(300, -1.0), np.full(300, -0.5), np.full(100, 1.5)
+
+    def voiced_frames(*margins):
+        return estimator._voiced(np.concatenate(margins), [(0.3, 0.5)]).sum()
+
+    assert voiced_frames(rest, faint, sure) == len(sure)
+    assert voiced_frames(rest, faint) == len(faint)
+    assert voiced_frames(np.full(50_000, estimator._NEVER), faint, sure) == len(sure)
+    assert voiced_frames(rest, rest + 0.2) == 0
+
+
+def test_noise_has_no_melody(model):
+    noise = np.random.default_rng(0).normal(0, 0.1, 80_000).astype(np.float32)
+    assert np.mean(model.hear(noise).f0_hz > 0) < 0.02
+
+
 def test_the_matrix_scores_as_the_trained_rows_do():
     rng = np.random.default_rng(0)
     planes = salience.planes_of(rng.integers(0, 90, (5, 510), dtype=np.uint8))

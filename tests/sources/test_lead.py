@@ -6,6 +6,7 @@ import pytest
 from helpers import SMALL_FONT
 from melody_music import tune
 from notemill.dsp import soundfonts
+from notemill.dsp.arrangement import under_tune
 from notemill.dsp.f0 import track_f0
 from notemill.errors import InputError
 from notemill.music import Notes, Part, Performance, midi_to_hz
@@ -54,8 +55,15 @@ def test_takes_differ_in_timbre_and_each_sounds_as_labelled():
     solo = replace(band(), keys=band().keys[band().keys.part == 1])
     clips = [take(solo, seed) for seed in range(10)]
     assert len({clip.conditions["lead_program"] for clip in clips}) >= 4
+    assert {clip.conditions["lead_manner"] for clip in clips} == {"sung", "played", "sequenced"}
     for clip in clips:
         assert melody_scores(clip.f0_hz, track_f0(clip.audio).signed_hz)["raw_pitch"] > 0.7, clip.conditions
+
+
+def test_a_backing_goes_under_the_tune_by_octaves_and_its_drums_stay():
+    keys = Notes.of([0] * 5, [1] * 5, [40, 62, 63, 80, 80])
+    moved = under_tune(keys, np.arange(5) < 4, Notes.of([0, 1, 2], [1, 2, 3], [55, 60, 72]))
+    assert moved.pitch.tolist() == [40, 62, 51, 56, 80]
 
 
 def test_a_window_in_which_the_lead_rests_gives_no_clip():

@@ -9,7 +9,7 @@ import numpy as np
 from notemill.music import Array, Notes, Part, Performance
 
 SAXOPHONES, BRASS, WOODWINDS = (64, 65, 66, 67), (56, 57, 59, 60), (68, 69, 71, 72, 73, 74, 75, 77, 79)
-# Each family is as likely as the next. Patches that sound several pitches at once, as organs do, are left out.
+# Each family is as likely as the next. Patches that sound several pitches at once, as pipe organs do, are left out.
 LEAD_FAMILIES = (
     SAXOPHONES,
     SAXOPHONES,
@@ -17,7 +17,8 @@ LEAD_FAMILIES = (
     WOODWINDS,
     (40, 41, 42, 21, 22, 110),  # bowed strings and free reeds
     (52, 53, 54, 80, 81, 82, 85),  # voices and synthesisers
-    (0, 4, 11, 24, 26, 27, 29),  # struck and plucked
+    (0, 0, 1, 4, 5, 11, 12),  # struck
+    (24, 25, 26, 27, 29, 30, 105, 107),  # plucked
 )
 STRUCK_BACKING = (0, 0, 1, 2, 4, 5, 6, 7, 11, 24, 25, 25, 26, 27, 28, 45, 46)
 HELD_BACKING = (16, 17, 18, 19, 29, 44, 48, 48, 49, 49, 50, 60, 61, 88, 89, 90)
@@ -52,6 +53,12 @@ def arranged_backing(
     everything = Notes.concatenate(layers)
     on_keyboard = (everything.pitch >= 0) & (everything.pitch < 128)
     return replace(backing, keys=everything[on_keyboard].sorted(), parts=(*parts, *(part for part, _ in added)))
+
+
+def under_tune(keys: Notes, pitched: Array, tune: Notes) -> Notes:
+    """Move `pitched` keys down by octaves, out of the tune's register."""
+    octaves = np.ceil((keys.pitch - np.median(tune.pitch) - 2).clip(0) / 12).astype(np.int64)
+    return keys.with_columns(pitch=keys.pitch - 12 * octaves * pitched)
 
 
 def _played_by(keys: Notes, programs: Array) -> Notes:

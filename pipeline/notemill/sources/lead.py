@@ -30,8 +30,10 @@ from notemill.sources.midi import MidiSettings, with_programs
 _LEAD_NAME = re.compile(r"melod|vocal|voice|\bvox\b|\blead\b|\bsolo\b|sopran|\bsing|\bcanto|\bchant|gesang")
 _BACKING_NAME = re.compile(r"back|\bbg|harmon(y|ies)|counter|bass|choir")
 _CHORD_S = 0.03
-_SUNG_SHARE, _SLOW_SHARE = 0.5, 0.3
-_CENTRE_PITCHES = {"sung": (47, 76), "played": (52, 80)}
+# A sequenced lead is as bare as its backing, so that a model cannot know leads by their expression alone.
+_MANNER_SHARES = {"sung": 0.4, "played": 0.25, "sequenced": 0.35}
+_SLOW_SHARE, _BENT_SHARE, _ON_TOP_SHARE = 0.3, 0.7, 0.6
+_CENTRE_PITCHES = {"sung": (47, 76), "played": (52, 80), "sequenced": (55, 82)}
 _LEAD_DB = (-4.0, 8.0)
 _FADED_DB = -35
 
@@ -111,7 +113,7 @@ def _arranged(
     lead: Performance, backing: Performance, font_path: str, duration_s: float, rng: np.random.Generator
 ) -> Clip:
     """A take in a new key and register, sung or on a new instrument, over a new band and at a new balance."""
-    manner = "sung" if rng.random() < _SUNG_SHARE else "played"
+    manner = str(rng.choice(list(_MANNER_SHARES), p=list(_MANNER_SHARES.values())))
     centre = rng.uniform(*_CENTRE_PITCHES[manner])
     semitones = round(centre - np.median(lead.keys.pitch))
     slowing = rng.uniform(1.2, 2.2) if rng.random() < _SLOW_SHARE else 1.0
@@ -126,15 +128,21 @@ def _arranged(
         clip = Clip(audio, "rendered", f0_hz=f0_hz).under(lead_program="singer")
     else:
         program = arrangement.lead_program(rng)
-        clip = _played(_expressive(line.with_columns(program=program), singer, duration_s, rng), font_path, duration_s)
-        clip = clip.under(lead_program=program)
+        joined = _legato(line.with_columns(program=program), rng)
+        bent = manner == "played" and rng.random() < _BENT_SHARE
+        played = _bent(joined, singer, duration_s, rng) if bent else Performance(joined)
+        clip = _played(played, font_path, duration_s).under(lead_program=program)
 
     pitched = synthesis.has_pitch(backing)
     keys = backing.keys.with_columns(pitch=backing.keys.pitch + pitched * ((semitones + 6) % 12 - 6))
+    if manner == "sequenced" and rng.random() < _ON_TOP_SHARE:
+        keys = arrangement.under_tune(keys, pitched, line)
     band = arrangement.arranged_backing(replace(backing, keys=keys), pitched, line, duration_s, rng)
-    lead_audio, lead_db = remix.produced(clip.audio, rng), round(rng.uniform(*_LEAD_DB), 1)
+    lead_audio = clip.audio if manner == "sequenced" else remix.produced(clip.audio, rng)
+    lead_db = round(rng.uniform(*_LEAD_DB), 1)
     audio = lead_audio + remix.at_level(synthesis.render(band, font_path, duration_s), lead_audio, -lead_db)
-    return replace(clip, audio=audio).under(lead_db=lead_db, lead_semitones=semitones, slowing=round(slowing, 2))
+    conditions = {"lead_manner": manner, "lead_db": lead_db, "lead_semitones": semitones, "slowing": round(slowing, 2)}
+    return replace(clip, audio=audio).under(**conditions)
 
 
 def _slowed(performance: Performance, factor: float, duration_s: float) -> Performance:
@@ -142,13 +150,15 @@ def _slowed(performance: Performance, factor: float, duration_s: float) -> Perfo
     return replace(performance, keys=performance.keys.retimed(lambda times_s: factor * times_s).excerpt(0, duration_s))
 
 
-def _expressive(line: Notes, singer: Singer, duration_s: float, rng: np.random.Generator) -> Performance:
-    """Most players join their notes, and half of them bend and waver a little as a singer would."""
+def _legato(line: Notes, rng: np.random.Generator) -> Notes:
+    """Most players join their notes."""
     next_onsets_s = np.r_[line.onset_s[1:], np.inf]
-    ends_s = np.where(next_onsets_s - line.release_s < rng.uniform(0, 0.3), next_onsets_s, line.release_s)
-    line = line.with_columns(release_s=ends_s, offset_s=ends_s)
-    if rng.random() < 0.5:
-        return Performance(line)
+    ends_s = np.where(next_onsets_s - line.release_s < rng.uniform(0, 0.5), next_onsets_s, line.release_s)
+    return line.with_columns(release_s=ends_s, offset_s=ends_s)
+
+
+def _bent(line: Notes, singer: Singer, duration_s: float, rng: np.random.Generator) -> Performance:
+    """A player who bends and wavers a little, as a singer would."""
     player = replace(singer, vibrato_semitones=0.3 * singer.vibrato_semitones, glide_s=0.005, drift_semitones=0.05)
     times_s = np.arange(frame_count(round(duration_s * RATE_HZ))) / FRAMES_PER_S
     bends = pitch_curve(line.with_columns(pitch=0), len(times_s), player, rng)

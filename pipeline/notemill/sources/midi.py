@@ -64,6 +64,7 @@ class MidiSettings(SourceSettings):
 
 class Midi(Source[MidiSettings]):
     settings_type = MidiSettings
+    version = 2
 
     @cached_property
     def _font_digests(self) -> list[str]:

@@ -34,6 +34,8 @@ _LEAST_SALIENCE = -0.9  # Weaker peaks are not judged, unless they are the frame
 _MEMORY, _STEP_COST = 0.75, 0.02  # Of the salience behind a cell, from frame to frame; and of a move, squared.
 _SHAPE_AT = REACH + np.array([-22, -14, -8, -4, -2, 2, 4, 8, 14, 22])
 _RIVAL_OFFSETS = BINS_PER_SEMITONE * np.array([-24, -19, -12, -7, -5, 5, 7, 12, 19, 24])
+_TEXTURE_EDGES = np.array([-N_PITCHES, -39, -34, -14, -3, 2, 13, 33, 38, N_PITCHES])  # Of bands around a candidate.
+_OTHER_NOTES_FRAMES = np.array([-100, -45, 45, 100])
 _USUAL_FRAMES = 301  # What is usual is a mean over so many.
 _BAND_BINS, _N_BANDS = slice(60, 300), 6  # Broad levels, from 70 Hz to 7 kHz.
 _N_ALONG = N_HARMONICS + 3  # The taps that are averaged along the contour.
@@ -80,7 +82,8 @@ class Candidates:
         salience = self.along(self.salience, frames, contours)
         behind = salience - self.along(np.broadcast_to(best[:, None], self.salience.shape), frames, contours)
         position = contours[:, REACH]
-        rivals = (position + 0.5).astype(np.int64)[:, None] + _RIVAL_OFFSETS
+        cells = (position + 0.5).astype(np.int64)
+        rivals = cells[:, None] + _RIVAL_OFFSETS
         nearby = maximum_filter1d(self.salience, 3, axis=1)[frames[:, None], rivals.clip(0, N_PITCHES - 1)]
         movement = _movement(contours, salience)
         bands = self.planes[:, LEVEL, _BAND_BINS].reshape(len(best), _N_BANDS, -1).mean(axis=2)
@@ -94,12 +97,25 @@ class Candidates:
             level[:, _SHAPE_AT] - level[:, REACH, None],
             np.where((rivals >= 0) & (rivals < N_PITCHES), nearby, -1.5),
             movement,
+            self._place_in_texture(frames, cells),
             bands[frames],
             (bands - uniform_filter1d(bands, _USUAL_FRAMES, axis=0))[frames],
             position[:, None] / N_PITCHES,
         ]
         traits = np.c_[level[:, REACH], movement[:, 1], averaged[:, :8], averaged[:, _N_ALONG : _N_ALONG + 8]]
         return np.hstack(columns, dtype=np.float32), traits
+
+    def _place_in_texture(self, frames: Array, cells: Array) -> Array:
+        """A tune tends to lie over the other parts, and to move on from a pitch that a chord would hold."""
+        present = (self.salience + 0.5).clip(0, 1.5)
+        edges = (cells[:, None] + _TEXTURE_EDGES).clip(0, N_PITCHES - 1)
+        now, usual = (
+            np.diff(np.cumsum(each, axis=1)[frames[:, None], edges], axis=1).clip(0)
+            for each in (present, uniform_filter1d(present, _USUAL_FRAMES, axis=0))
+        )
+        held = uniform_filter1d(maximum_filter1d(present, 3, axis=1), 41, axis=0)
+        around = (frames[:, None] + _OTHER_NOTES_FRAMES).clip(0, len(present) - 1)
+        return np.c_[np.sqrt(now), np.sqrt(usual), held[around, cells[:, None]]]
 
 
 def spans(along: Array) -> Array:

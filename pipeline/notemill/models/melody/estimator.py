@@ -28,7 +28,8 @@ from notemill.music import LOWEST_PITCH, N_KEYS, Array, Posteriors, midi_to_hz, 
 _NEVER = -3.0  # The margin of a candidate that was not judged.
 _BLOCK_FRAMES = 12_000
 _COST_PER_SEMITONE, _LEAP_COST = 0.5, 3.0
-_THRESHOLDS = np.arange(-0.8, 0.25, 0.1)
+_THRESHOLD_SHARES = np.arange(0.1, 0.56, 0.05)
+_SUREST_PERCENTILE, _LOWEST_THRESHOLD = 97, -0.7
 _SWITCH_COSTS = (0.5, 1.5, 4.0)
 _MARGIN_TO_LOG_ODDS = 3.0
 _JUDGE_PENALTY = 0.5
@@ -95,22 +96,20 @@ class MelodySVM(Transcriber):
             )
         self.context_ = [svm.arrays() for svm in context]
 
-        settings = list(product(_THRESHOLDS.round(2).tolist(), _SWITCH_COSTS))
+        settings = list(product(_THRESHOLD_SHARES.round(2).tolist(), _SWITCH_COSTS))
         (totals,) = pool.sum(self._accuracies, data.validation, settings, label="Tuning voicing")
         self.voicing_ = list(settings[int(np.argmax(totals))])
 
     def _accuracies(self, track: Track, settings: Sequence[tuple[float, float]]) -> tuple[Array]:
-        """A track's overall accuracy at each threshold and switching cost."""
+        """A track's overall accuracy at each setting of `_voiced`."""
         (pitch, margin), (truth, labelled) = self._best_line(track.features()), examples.melody_of(track)
-        thresholds, costs = np.array(settings).T
-        voiced = two_state_viterbi(margin[:, None] - thresholds, costs, costs)
+        voiced = _voiced(margin, settings)
         right = np.where(voiced, (np.abs(pitch - truth) < 0.5)[:, None], (truth == 0)[:, None])
         return (right[labelled].mean(axis=0),)
 
     def _hear(self, spectra: Array) -> Posteriors:
         pitch, margin = self._best_line(spectra)
-        threshold, cost = self.voicing_
-        voiced = two_state_viterbi(margin[:, None] - threshold, cost, cost)[:, 0] & (pitch > 0)
+        voiced = _voiced(margin, [self.voicing_])[:, 0] & (pitch > 0)
         f0_hz = np.where(pitch > 0, np.where(voiced, 1, -1) * midi_to_hz(pitch), 0)
         chance = expit(_MARGIN_TO_LOG_ODDS * margin)
         notes = notes_of_f0(f0_hz, chance)
@@ -139,3 +138,15 @@ class MelodySVM(Transcriber):
         line = pitch[chosen]
         steadied = gaussian_filter1d(line, 1)  # It takes out jitter, but must not round off a leap.
         return np.where(np.abs(steadied - line) < 0.4, steadied, line) * heard, np.where(heard, margins[chosen], _NEVER)
+
+
+def _voiced(margin: Array, settings: Sequence[Sequence[float]]) -> Array:
+    """(frames, settings): the voicing for each pair of a threshold share and a switching cost.
+
+    The threshold lies that share of the way from a plain no, at -1, to the recording's surest frames. So a song's
+    interlude is held to its singer's standard, and an unfamiliar lead only to its own.
+    """
+    shares, costs = np.array(settings).T
+    heard = margin[margin > _NEVER]
+    surest = np.percentile(heard, _SUREST_PERCENTILE) if len(heard) else 0.0
+    return two_state_viterbi(margin[:, None] - np.maximum(shares * (surest + 1) - 1, _LOWEST_THRESHOLD), costs, costs)
