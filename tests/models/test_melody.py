@@ -55,6 +55,7 @@ def test_a_faint_passage_is_an_interlude_beside_a_sure_lead_and_the_lead_where_t
     assert voiced_frames(rest, faint) == len(faint)
     assert voiced_frames(np.full(50_000, estimator._NEVER), faint, sure) == len(sure)
     assert voiced_frames(rest, rest + 0.2) == 0
+    assert voiced_frames(rest, faint + 0.4, sure + 2) == len(faint) + len(sure)  # A solo and its soft notes.
 
 
 def test_noise_has_no_melody(model):

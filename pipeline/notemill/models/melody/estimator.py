@@ -30,6 +30,7 @@ _BLOCK_FRAMES = 12_000
 _COST_PER_SEMITONE, _LEAP_COST = 0.5, 3.0
 _THRESHOLD_SHARES = np.arange(0.1, 0.56, 0.05)
 _SUREST_PERCENTILE, _LOWEST_THRESHOLD = 97, -0.7
+_SUREST_MARGIN = 1.5  # A solo scores far higher, and would raise the threshold over its own soft notes.
 _SWITCH_COSTS = (0.5, 1.5, 4.0)
 _MARGIN_TO_LOG_ODDS = 3.0
 _JUDGE_PENALTY = 0.5
@@ -148,5 +149,5 @@ def _voiced(margin: Array, settings: Sequence[Sequence[float]]) -> Array:
     """
     shares, costs = np.array(settings).T
     heard = margin[margin > _NEVER]
-    surest = np.percentile(heard, _SUREST_PERCENTILE) if len(heard) else 0.0
+    surest = min(np.percentile(heard, _SUREST_PERCENTILE), _SUREST_MARGIN) if len(heard) else 0.0
     return two_state_viterbi(margin[:, None] - np.maximum(shares * (surest + 1) - 1, _LOWEST_THRESHOLD), costs, costs)
