@@ -9,7 +9,7 @@ import numpy as np
 from notemill.music import Array, Notes, Part, Performance
 
 SAXOPHONES, BRASS, WOODWINDS = (64, 65, 66, 67), (56, 57, 59, 60), (68, 69, 71, 72, 73, 74, 75, 77, 79)
-# Each family is as likely as the next. Patches that sound several pitches at once, as pipe organs do, are left out.
+# Each family is as likely as the next. Patches that sound several pitches at once, as organs do, are left out.
 LEAD_FAMILIES = (
     SAXOPHONES,
     SAXOPHONES,
